@@ -1,0 +1,69 @@
+"""Steady state of large Markovian queueing networks. The names in `__all__` are the public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ddqueue.errors import ConvergenceError, Error, InputError, MethodError, Stopped
+from ddqueue.version import __version__
+
+if TYPE_CHECKING:
+    from ddqueue.analysis.sweep import Sweep, sweep
+    from ddqueue.formats.loading import load
+    from ddqueue.formats.results import load_solution
+    from ddqueue.models.closed import ClosedNetwork, Station
+    from ddqueue.models.events import Event, Events
+    from ddqueue.models.manufacturing import Machine, Manufacturing
+    from ddqueue.models.matrix import MarkovChain
+    from ddqueue.models.network import Network, Queue, Source
+    from ddqueue.solution import Solution
+    from ddqueue.solver import solve
+
+__all__ = [
+    "ClosedNetwork",
+    "ConvergenceError",
+    "Error",
+    "Event",
+    "Events",
+    "InputError",
+    "Machine",
+    "Manufacturing",
+    "MarkovChain",
+    "MethodError",
+    "Network",
+    "Queue",
+    "Solution",
+    "Source",
+    "Station",
+    "Stopped",
+    "Sweep",
+    "__version__",
+    "load",
+    "load_solution",
+    "solve",
+    "sweep",
+]
+
+# Imported on first use, so that the command line can set BLAS's threads before NumPy loads.
+_HOMES = {
+    "analysis.sweep": ("Sweep", "sweep"),
+    "formats.loading": ("load",),
+    "formats.results": ("load_solution",),
+    "models.closed": ("ClosedNetwork", "Station"),
+    "models.events": ("Event", "Events"),
+    "models.manufacturing": ("Machine", "Manufacturing"),
+    "models.matrix": ("MarkovChain",),
+    "models.network": ("Network", "Queue", "Source"),
+    "solution": ("Solution",),
+    "solver": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"ddqueue.{module}"), name)
+    raise AttributeError(f"module 'ddqueue' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,5 @@
+import sys
+
+from ddqueue.cli import main
+
+sys.exit(main())

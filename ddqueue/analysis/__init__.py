@@ -1,0 +1,1 @@
+"""Questions asked of solved models: waiting times, sweeps and plots."""

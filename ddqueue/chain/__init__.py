@@ -1,0 +1,1 @@
+"""A Markov chain shared out among ranks, and means over its states."""

@@ -1,0 +1,170 @@
+"""A solved distribution, shared out among ranks, and means over it with their errors."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.functions import Product, StateFunction, SumOfProducts
+from ddqueue.chain.grid import Grid
+from ddqueue.parallel.partition import Box, volume
+from ddqueue.parallel.team import Team
+
+# Below this, sums of probabilities begin to lose digits to underflow.
+UNDERFLOW = 1e-290
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value, its estimated absolute error, and the size that the error is judged against."""
+
+    value: float
+    error: float
+    magnitude: float
+
+    @property
+    def relative_error(self) -> float:
+        if not (math.isfinite(self.value) and math.isfinite(self.error)):
+            return math.inf
+        return self.error / self.magnitude if self.magnitude > 0 else (math.inf if self.error else 0.0)
+
+    def over(self, other: "Estimate") -> "Estimate | None":
+        """The quotient by a positive quantity, or None if that is exactly 0."""
+        if other.value == 0 and other.error == 0:
+            return None
+        if not other.value > other.error:
+            return Estimate(0.0, math.inf, 0.0)
+        value = self.value / other.value
+        error = (self.error + abs(value) * other.error) / (other.value - other.error)
+        return Estimate(value, error, self.magnitude / other.value)
+
+
+class Distribution(ABC):
+    """What a method returns. Subclasses may keep the probabilities in any form."""
+
+    team: Team
+    grid: Grid
+    # False where a method knows means only, and has no blocks to give.
+    has_states = True
+
+    @abstractmethod
+    def blocks(self) -> Iterator[tuple[Ints, Floats]]:
+        """This rank's states in pieces, as keys and probabilities (never negative). Not collective."""
+
+    @abstractmethod
+    def mean(self, function: StateFunction) -> Estimate:
+        """The mean of a function of the state. Collective."""
+
+    def ratio(self, numerator: StateFunction, denominator: StateFunction) -> Estimate | None:
+        """The quotient of two means, or None if the second is 0. Collective."""
+        return self.mean(numerator).over(self.mean(denominator))
+
+    def marginal(self, axes: Sequence[int]) -> Floats:
+        """The joint distribution of some axes, in the order given, on every rank. Collective."""
+        smaller = Grid(tuple(self.grid.axes[axis] for axis in axes))
+        total = np.zeros(math.prod(smaller.shape))
+        for keys, probabilities in self.blocks():
+            places = smaller.keys([self.grid.coordinate(keys, axis) for axis in axes])
+            total += np.bincount(places, probabilities, len(total))
+        return self.team.sum(total).reshape(smaller.shape)
+
+
+class ListedDistribution(Distribution):
+    """One probability and one absolute error for each of this rank's states. It normalises both."""
+
+    def __init__(self, team: Team, grid: Grid, keys: Ints, weights: Floats, errors: Floats) -> None:
+        self.team, self.grid, self.keys = team, grid, keys
+        # Noise below zero is part of the error.
+        positive = np.maximum(weights, 0)
+        self.total = team.sum(float(positive.sum()))
+        with np.errstate(all="ignore"):
+            self.probabilities = positive / self.total
+            self.errors = np.maximum(errors, -weights) / self.total
+
+    def blocks(self) -> Iterator[tuple[Ints, Floats]]:
+        yield self.keys, self.probabilities
+
+    def mean(self, function: StateFunction) -> Estimate:
+        sums = np.zeros(3)
+        with self.team.agreed(), np.errstate(invalid="ignore", over="ignore"):
+            if isinstance(function, SumOfProducts) and self._filled_box is not None:
+                for term in function.terms:
+                    sums += _sum_product(term, *self._filled_box)[[0, 1, 0]]
+            else:
+                for run, coordinates in self.grid.chunks(self.keys):
+                    values, weights = function(coordinates), self.probabilities[run]
+                    sums += values @ weights, np.abs(values) @ self.errors[run], np.abs(values) @ weights
+        return Estimate(*self.team.sum(sums).tolist())
+
+    @functools.cached_property
+    def _filled_box(self) -> tuple[Box, Floats, Floats] | None:
+        """The probabilities and errors laid out in their bounding box, unless most of that is empty."""
+        if not len(self.keys):
+            return None
+        corners = self.grid.coordinates(self.keys[[0, -1]])
+        box = tuple(range(int(low), int(high) + 1) for low, high in corners)
+        if volume(box) == len(self.keys) and np.array_equal(self.keys, self.grid.keys_in(box)):
+            return box, self.probabilities, self.errors
+        coordinates = self.grid.coordinates(self.keys)
+        box = tuple(range(int(values.min()), int(values.max()) + 1) for values in coordinates)
+        if volume(box) > 4 * len(self.keys):
+            return None
+        places = np.zeros(len(self.keys), np.int64)
+        for values, side in zip(coordinates, box, strict=True):
+            places = places * len(side) + (values - side.start)
+        probabilities, errors = np.zeros((2, volume(box)))
+        probabilities[places], errors[places] = self.probabilities, self.errors
+        return box, probabilities, errors
+
+
+def _sum_product(term: Product, box: Box, *arrays: Floats) -> Floats:
+    """Σ term(x)·array(x) over a box, for each flat array, by contracting one axis at a time."""
+    sides = [term.guard.get(axis, side) for axis, side in enumerate(box)]
+    sides = [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(sides, box, strict=True)]
+    if not all(sides):
+        return np.zeros(len(arrays))
+    factors = [term.along(axis, np.arange(side.start, side.stop)) for axis, side in enumerate(sides)]
+    # The thinnest slices first: they leave the least to read.
+    order = sorted(range(len(box)), key=lambda axis: len(sides[axis]) / len(box[axis]))
+    sums = []
+    for rest in arrays:
+        lengths = [len(side) for side in box]
+        for axis in order:
+            first = sides[axis].start - box[axis].start
+            slab = rest.reshape(math.prod(lengths[:axis]), lengths[axis], -1)[:, first : first + len(sides[axis])]
+            rest = slab[:, :, 0] @ factors[axis] if slab.shape[2] == 1 else factors[axis] @ slab
+            lengths[axis] = 1
+        sums.append(term.scale * rest.item())
+    return np.array(sums)
+
+
+class LogDistribution(ListedDistribution):
+    """Logarithms of the probabilities with *relative* errors, so that no tail underflows."""
+
+    def __init__(self, team: Team, grid: Grid, keys: Ints, logs: Floats, relative_errors: Floats | float) -> None:
+        with np.errstate(all="ignore"):
+            shifted = logs - team.largest(logs)
+            weights = np.exp(shifted)
+            super().__init__(team, grid, keys, weights, weights * relative_errors)
+            self.logs = shifted - np.log(self.total)
+        self.relative_errors = np.broadcast_to(relative_errors, logs.shape)
+
+    def ratio(self, numerator: StateFunction, denominator: StateFunction) -> Estimate | None:
+        below = self.mean(denominator)
+        if not below.value < UNDERFLOW:
+            return self.mean(numerator).over(below)
+        # Both means underflow, yet their quotient may be of ordinary size: condition on their states.
+        counts = np.zeros(len(self.keys), bool)
+        for run, coordinates in self.grid.chunks(self.keys):
+            counts[run] = (numerator(coordinates) != 0) | (denominator(coordinates) != 0)
+        counts &= self.logs > -np.inf
+        if not self.team.any(counts.any()):
+            return None
+        given = LogDistribution(
+            self.team, self.grid, self.keys[counts], self.logs[counts], self.relative_errors[counts]
+        )
+        return given.mean(numerator).over(given.mean(denominator))

@@ -1,0 +1,89 @@
+"""The box of integer coordinates in which a model's states lie."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddqueue.arrays import Ints
+from ddqueue.parallel.partition import Box
+
+# One array per axis, holding the coordinates themselves (from the axis's lowest value).
+Coordinates = Sequence[Ints]
+
+# Vectorised work goes through the states in runs of this many, which keeps its temporaries in the cache.
+CHUNK = 1 << 15
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    lowest: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A state's *key* is its position in the box in C order, so it does not depend on the ranks.
+
+    A chain read from a file has one axis that merely numbers its states, and is not `geometric`.
+    """
+
+    axes: tuple[Axis, ...]
+    geometric: bool = True
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @functools.cached_property
+    def strides(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.shape[axis + 1 :]) for axis in range(len(self.axes)))
+
+    @property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.axes]
+
+    @property
+    def box(self) -> Box:
+        return tuple(range(axis.lowest, axis.lowest + axis.size) for axis in self.axes)
+
+    def coordinate(self, keys: Ints, axis: int) -> Ints:
+        quotient = keys // self.strides[axis]
+        return quotient - quotient // self.shape[axis] * self.shape[axis] + self.axes[axis].lowest
+
+    def coordinates(self, keys: Ints) -> list[Ints]:
+        found, rest = [], keys
+        for axis, stride in zip(self.axes, self.strides, strict=True):
+            quotient = rest // stride
+            rest = rest - quotient * stride
+            found.append(quotient + axis.lowest)
+        return found
+
+    def keys(self, coordinates: Coordinates) -> Ints:
+        """The keys of points; the coordinate arrays broadcast against each other."""
+        total = np.zeros((), np.int64)
+        for values, axis, stride in zip(coordinates, self.axes, self.strides, strict=True):
+            total = total + (np.asarray(values, np.int64) - axis.lowest) * stride
+        return total
+
+    def keys_in(self, box: Box) -> Ints:
+        """The sorted keys of every point of a box."""
+        sides = [np.arange(side.start, side.stop, dtype=np.int64) for side in box]
+        keys = np.zeros(1, np.int64)
+        for side, axis, stride in zip(sides, self.axes, self.strides, strict=True):
+            keys = np.add.outer(keys, (side - axis.lowest) * stride).reshape(-1)
+        return keys
+
+    def chunks(self, keys: Ints, length: int = CHUNK) -> Iterator[tuple[slice, list[Ints]]]:
+        """Runs of the keys, each with its coordinates."""
+        for start in range(0, len(keys), length):
+            run = slice(start, start + length)
+            yield run, self.coordinates(keys[run])
+
+    def describe(self, key: int) -> str:
+        """A state in words, for messages."""
+        values = self.coordinates(np.array([key]))
+        return ", ".join(f"{name} = {value[0]}" for name, value in zip(self.names, values, strict=True))

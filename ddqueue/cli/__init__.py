@@ -1,0 +1,89 @@
+"""The command line: the only place that prints or exits.
+
+A command is a module with `add_arguments(parser)` and `run(arguments, team)`, which returns the exit status.
+"""
+
+import argparse
+import contextlib
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ddqueue.errors import Error, InputError
+from ddqueue.parallel import launch
+from ddqueue.version import __version__
+
+COMMANDS = {
+    "solve": "find the steady state of a model file or a chain file",
+    "check": "validate a file, and show its size and the method that would run",
+    "sweep": "solve over a range of parameters, and find the best setting",
+    "plot": "draw distributions, subdomains, convergence or a sweep",
+    "export": "write a model's chain as a .mtx or .tra file",
+    "slurm": "write an sbatch script for a solve, a sweep or a scaling study",
+    "scaling": "measure time and memory over rank counts and methods",
+    "doctor": "report on MPI and PETSc, and run a tiny parallel solve",
+}
+
+_EXIT_STATUS = """exit status: 0 solved, 2 bad input or a method that does not fit, 3 not converged,
+75 stopped after saving a checkpoint, 1 anything else"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    layout = argparse.RawDescriptionHelpFormatter
+    description = "Steady state of large Markovian queueing networks.\nFor P ranks, put `mpiexec -n P` first."
+    parser = _Parser(prog="ddqueue", description=description, epilog=_EXIT_STATUS, formatter_class=layout)
+    parser.add_argument("--version", action="version", version=f"ddqueue {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary, formatter_class=layout, allow_abbrev=False
+        )
+        if words[:1] == [name]:
+            module = importlib.import_module(f"ddqueue.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    # The value of --petsc begins with a dash, which argparse would take for a flag.
+    while "--petsc" in words[:-1]:
+        place = words.index("--petsc")
+        words[place : place + 2] = [f"--petsc={words[place + 1]}"]
+    return parser.parse_args(words)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    launch.limit_threads()
+    from ddqueue.parallel.team import Team
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    team = Team()
+    try:
+        team = Team(launch.world())
+        with team.guarded():
+            with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
+                arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+            status: int = arguments.run(arguments, team)
+        sys.stdout.flush()
+        return status
+    except Error as error:
+        status, message = error.exit_status, str(error)
+    except MemoryError:
+        status, message = 1, "out of memory"
+    except KeyboardInterrupt:
+        status, message = 1, "interrupted"
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    if team.rank == 0:
+        print(f"ddqueue: {message}", file=sys.stderr, flush=True)
+    # A launcher may end the job at the first exit, so no rank leaves before the message is out.
+    team.sum(0)
+    return status

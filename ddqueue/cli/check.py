@@ -1,0 +1,46 @@
+"""`ddqueue check`: everything that can be known without solving."""
+
+import argparse
+import dataclasses
+import json
+
+from ddqueue.cli import flags
+from ddqueue.errors import located
+from ddqueue.methods.choice import count_in_words, plans
+from ddqueue.methods.job import Job
+from ddqueue.parallel.memory import format_bytes
+from ddqueue.parallel.petsc import Options
+from ddqueue.parallel.team import Team
+from ddqueue.report import format_table
+from ddqueue.solution import RESULT_FORMAT
+from ddqueue.solver import checked_tolerance
+
+add_arguments = flags.add_solve_flags
+
+
+def run(arguments: argparse.Namespace, team: Team) -> int:
+    job = Job(flags.load_model(arguments, team), team, checked_tolerance(arguments.tol), Options(arguments.petsc))
+    with located(file=arguments.file):
+        job.formulation.measures()
+        plan = next(plans(job, arguments.method, flags.assignments(arguments.option, "--option")))
+    axes, memory = job.formulation.grid.axes, int(plan.cost.bytes_per_rank * team.size)
+    result = {
+        "format": RESULT_FORMAT,
+        "kind": job.model.kind,
+        "states": job.states if job.states <= 2**53 else None,
+        "axes": [dataclasses.asdict(axis) for axis in axes],
+        "method": plan.method.name,
+        "reason": plan.reason,
+        "ranks": team.size,
+        "memory_bytes": memory,
+    }
+    rows = [
+        ["file", f"{arguments.file} ({job.model.kind}) is valid"],
+        ["states", count_in_words(job.states)],
+        ["axes", ", ".join(f"{axis.name} {axis.lowest}..{axis.lowest + axis.size - 1}" for axis in axes)],
+        ["method", f"{plan.method.name}: {plan.reason}"],
+        ["memory", f"about {format_bytes(memory)}, beside the interpreter's own"],
+    ]
+    if team.rank == 0:
+        print(json.dumps(result, indent=2) if arguments.json else format_table(rows))
+    return 0

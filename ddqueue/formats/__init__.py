@@ -1,0 +1,1 @@
+"""Bytes in and out: model files, chain files, results and checkpoints."""

@@ -1,0 +1,46 @@
+"""The `network` kind of model file."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ddqueue.errors import located
+from ddqueue.formats.tables import Reader, fold_keys, unchanged, word
+from ddqueue.models import validation
+from ddqueue.models.expressions import Expression
+from ddqueue.models.network import Network, Queue, Source
+
+LARGEST_BATCH = 1 << 24
+
+
+def read(table: Mapping[str, Any], reader: Reader) -> Network:
+    queue = functools.partial(
+        reader.build,
+        Queue,
+        overflow=lambda names: [names] if isinstance(names, str) else names,
+        helped_by=unchanged,
+        routing=reader.by_name(reader.number),
+        blocking=word,
+        sources=reader.each(functools.partial(reader.build, Source)),
+        batch=functools.partial(_weights, reader),
+        negative_batch=functools.partial(_weights, reader),
+    )
+    return reader.build(Network, table, queues=reader.by_name(queue), measures=unchanged)
+
+
+def _weights(reader: Reader, law: object) -> object:
+    """A list of weights, or a formula in the size k up to a largest size."""
+    if not isinstance(law, Mapping):
+        return reader.each(reader.number)(law)
+    keys = fold_keys(law, ["weight", "max"], ["weight", "max"])
+    with located("max"):
+        sizes = np.arange(1, validation.whole(reader.number(keys["max"]), "", 1, LARGEST_BATCH) + 1)
+    with located("weight"):
+        text = keys["weight"] if isinstance(keys["weight"], str) else repr(validation.real(keys["weight"], ""))
+        values = {**reader.parameters, "k": sizes}
+        formula = Expression(text, values)
+        if "k" in formula.names:
+            validation.distinct(**{"this formula, as the size": ["k"], "parameters": reader.parameters})
+        return np.broadcast_to(formula(values), sizes.shape)

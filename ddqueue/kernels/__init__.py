@@ -1,0 +1,23 @@
+"""The C loops that neither NumPy, BLAS nor PETSc has. Each NAME.c is a plain shared library."""
+
+import ctypes
+import functools
+import importlib.util
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@functools.cache
+def load(name: str) -> ctypes.CDLL | None:
+    """The library built from NAME.c, or None where the package was installed without a compiler."""
+    spec = importlib.util.find_spec(f"{__name__}._{name}")
+    return ctypes.CDLL(spec.origin) if spec and spec.origin else None
+
+
+def address(array: NDArray[Any], dtype: type[np.generic]) -> ctypes.c_void_p:
+    """A pointer to the array's data, after checking that C will read it as intended."""
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"a kernel needs a contiguous {np.dtype(dtype)} array, not {array.dtype}")
+    return array.ctypes.data_as(ctypes.c_void_p)

@@ -1,0 +1,1 @@
+"""The solution methods, the choice among them, and the final check."""

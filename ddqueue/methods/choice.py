@@ -1,0 +1,110 @@
+"""Which methods to try, in which order, and the refusal of a model that none of them can hold."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ddqueue.errors import InputError, MethodError, suggestion
+from ddqueue.methods.job import Cost, Job
+from ddqueue.methods.options import parse_options
+from ddqueue.methods.registry import METHODS, Method
+from ddqueue.parallel import petsc
+from ddqueue.parallel.launch import INSTALL_HINT
+from ddqueue.parallel.memory import available_bytes, format_bytes
+
+# Up to here elimination takes less time than loading the other methods.
+SMALL_STATES = 3000
+
+
+class TooLargeError(MethodError):
+    """The method suits the model, but not at this size."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    options: dict[str, Any]
+    cost: Cost
+    reason: str
+
+
+def plans(job: Job, name: str, options: Mapping[str, Any]) -> Iterator[Plan]:
+    """The named method; or for `auto`, every method that fits, the fastest first. Collective."""
+    if job.team.size > 1 and not petsc.installed():
+        raise MethodError(f"a run on several ranks needs mpi4py and petsc4py: {INSTALL_HINT}")
+    name = str(name).strip().lower().replace("_", "-")
+    if name == "auto":
+        return _automatic(job, options)
+    if name not in METHODS:
+        raise InputError(f"unknown method '{name}'; {suggestion(name, ['auto', *METHODS])}", "--method")
+    try:
+        return iter([_plan(job, METHODS[name], options, "it was asked for")])
+    except MethodError as refusal:
+        with contextlib.suppress(MethodError):
+            refusal.cause += f"; the method '{next(_automatic(job, {})).method.name}' fits"
+        raise MethodError(refusal.cause) from None
+
+
+def _automatic(job: Job, options: Mapping[str, Any]) -> Iterator[Plan]:
+    for key in options:
+        if str(key).strip().lower().replace("-", "_") != "max_iterations":
+            raise InputError("only max_iterations applies to 'auto'; name a method with --method", f"--option {key}")
+    parse_options("auto", METHODS["multilevel"].module.OPTIONS if options else {}, options)
+    waiting = [m for m in METHODS.values() if m.tried_by_auto and (not m.kinds or job.model.kind in m.kinds)]
+    found: list[Plan] = []
+    refusals: list[MethodError] = []
+
+    def consider(method: Method) -> None:
+        waiting.remove(method)
+        try:
+            found.append(_plan(job, method, options if "max_iterations" in method.module.OPTIONS else {}, ""))
+        except MethodError as refusal:
+            refusals.append(refusal)
+        except ModuleNotFoundError:  # TEMPORARY: methods of the table that are not written yet
+            pass
+
+    offered = False
+    if job.model.kind != "closed" and job.states <= SMALL_STATES:
+        consider(METHODS["direct"])
+        if offered := bool(found):
+            yield found.pop()
+    for method in list(waiting):
+        consider(method)
+    if not found and not offered:
+        raise next((refusal for refusal in reversed(refusals) if isinstance(refusal, TooLargeError)), refusals[0])
+    # Rank 0's forecasts decide, so that all ranks agree.
+    seconds = job.team.broadcast([plan.cost.seconds for plan in found])
+    yield from (found[place] for place in sorted(range(len(found)), key=seconds.__getitem__))
+
+
+def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> Plan:
+    label, module = f"the method '{method.name}'", method.module
+    job.begin(method.name, parse_options(method.name, module.OPTIONS, options))
+    if method.kinds and job.model.kind not in method.kinds:
+        raise MethodError(f"{label} does not fit: it needs a model of the kind {' or '.join(method.kinds)}")
+    if method.needs_petsc and not petsc.installed():
+        raise MethodError(f"{label} needs mpi4py and petsc4py: {INSTALL_HINT}")
+    if hasattr(module, "obstacle") and (obstacle := module.obstacle(job)):
+        raise MethodError(f"{label} does not fit: {obstacle}")
+    if hasattr(module, "solve_chain") and math.prod(job.formulation.grid.shape) >= 2**63:
+        raise TooLargeError(f"{count_in_words(job.states)} states lie on a grid too large for 64-bit indices")
+    cost, free = module.cost(job), available_bytes(job.team)
+    if job.team.any(cost.bytes_per_rank > free):
+        where = " on each rank" if job.team.size > 1 else ""
+        raise TooLargeError(
+            f"{count_in_words(job.states)} states need about {format_bytes(cost.bytes_per_rank)} of memory{where} "
+            f"with {label}, and {format_bytes(free)} is available"
+        )
+    indexed_by_petsc = hasattr(module, "solve_chain") and (method.needs_petsc or job.team.size > 1)
+    if indexed_by_petsc and job.states >= 2**31 and job.states > petsc.largest_index():
+        raise TooLargeError(f"{job.states:,} states need a PETSc built with --with-64-bit-indices")
+    return Plan(method, job.options, cost, reason or cost.reason)
+
+
+def count_in_words(count: int) -> str:
+    if count < 10**24:
+        return f"{count:,}"
+    power = math.log10(count)
+    return f"about {10 ** (power % 1):.1f}e{int(power)}"

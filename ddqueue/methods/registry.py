@@ -1,0 +1,56 @@
+"""The table of methods. A method's module is imported only when it is wanted, and holds:
+
+OPTIONS                    its options by name
+obstacle(job)              optional: why it does not fit this model, or None; cheap
+cost(job)                  a Cost; asked only where there is no obstacle
+solve(job)                 a structured method: returns an Answer, and builds no chain
+solve_chain(job, chain)    or a general one: returns a ChainAnswer for an irreducible chain
+
+All are collective. A method that cannot go on raises MethodError or ConvergenceError on every rank.
+"""
+
+import importlib
+from dataclasses import dataclass
+from types import ModuleType
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    module_name: str
+    summary: str
+    # The kinds of model that it can fit; empty means every chain.
+    kinds: tuple[str, ...] = ()
+    keeps_promise: bool = False
+    tried_by_auto: bool = False
+    needs_petsc: bool = False
+
+    @property
+    def module(self) -> ModuleType:
+        return importlib.import_module(f"ddqueue.methods.{self.module_name}")
+
+
+_NETWORK, _PHASES = ("network",), ("network", "manufacturing")
+
+# fmt: off
+METHODS = {method.name: method for method in (
+    Method("direct", "direct", "sparse elimination without subtraction", keeps_promise=True, tried_by_auto=True),
+    Method("multilevel", "multilevel", "Krylov steps over a hierarchy of aggregates",
+           keeps_promise=True, tried_by_auto=True, needs_petsc=True),
+    Method("aggregation", "multilevel.without_petsc", "multilevel's cycles on one process, without PETSc",
+           keeps_promise=True, tried_by_auto=True),
+    Method("nested", "nested", "Park's nested interface iteration"),
+    Method("schwarz", "schwarz", "restricted additive Schwarz with a coarse level", needs_petsc=True),
+    Method("separable", "separable", "Chan's iteration on the overflow faces", _NETWORK, tried_by_auto=True),
+    Method("substructuring", "jumping.substructuring", "Dirichlet-Neumann, for line jumping", _NETWORK),
+    Method("capacitance", "jumping.capacitance", "capacitance matrix, for line jumping", _NETWORK),
+    Method("neumann-schwarz", "jumping.neumann_schwarz", "overlapping Neumann blocks, for line jumping", _NETWORK),
+    Method("circulant", "circulant", "block circulant preconditioner, for sources and machines", _PHASES,
+           tried_by_auto=True),
+    Method("toeplitz", "toeplitz", "Gohberg-Semencul preconditioner, for batches", _NETWORK, tried_by_auto=True),
+    Method("mva", "mva", "mean value analysis, for closed networks", ("closed",),
+           keeps_promise=True, tried_by_auto=True),
+    Method("sor", "sor", "point SOR, a baseline"),
+    Method("block-gauss-seidel", "block_gauss_seidel", "block Gauss-Seidel, a baseline", _PHASES),
+)}
+# fmt: on

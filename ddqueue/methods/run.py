@@ -1,0 +1,63 @@
+"""Runs the planned methods in turn until one passes the final check."""
+
+import time
+from collections.abc import Iterable
+
+from ddqueue.chain.chain import Chain
+from ddqueue.chain.distribution import LogDistribution
+from ddqueue.errors import ConvergenceError, MethodError
+from ddqueue.methods.check import Verdict, audit, judge
+from ddqueue.methods.choice import Plan
+from ddqueue.methods.job import Answer, ChainAnswer, Job
+from ddqueue.parallel import petsc
+
+
+def run(job: Job, plans: Iterable[Plan], automatic: bool) -> tuple[Plan, Answer, Verdict]:
+    """Collective. With `automatic`, every method is held to the accuracy promise."""
+    shortfalls: list[tuple[str, type[Exception], str]] = []
+    for plan in plans:
+        job.begin(plan.method.name, plan.options)
+        if shortfalls:
+            job.say(f"{shortfalls[-1][0]} fell short ({shortfalls[-1][2]}); moving on to {job.method}")
+        elif automatic:
+            job.say(f"chose {job.method}: {plan.reason}")
+        if plan.method.needs_petsc or job.team.size > 1:
+            petsc.load()
+        started = time.perf_counter() - job.build_seconds
+        try:
+            answer = _answer(job, plan)
+            return plan, answer, judge(job, answer, automatic or plan.method.keeps_promise)
+        except (ConvergenceError, MethodError) as error:
+            # Only the words are kept: the traceback would hold on to the method's arrays.
+            shortfalls.append((job.method, type(error), str(error)))
+        finally:
+            job.solve_seconds += time.perf_counter() - job.build_seconds - started
+    causes = "; ".join(f"{name}: {cause}" for name, _, cause in shortfalls)
+    if any(issubclass(kind, ConvergenceError) for _, kind, _ in shortfalls):
+        raise ConvergenceError(f"not converged: {causes}")
+    raise MethodError(causes)
+
+
+def _answer(job: Job, plan: Plan) -> Answer:
+    module = plan.method.module
+    if not hasattr(module, "solve_chain"):
+        return module.solve(job)
+    residuals = [0.0]
+
+    def solve_irreducible(chain: Chain) -> ChainAnswer:
+        if chain.size == 1:
+            return ChainAnswer(chain.outflow * 0, 0.0)
+        audited, residual = audit(chain, module.solve_chain(job, chain))
+        residuals.append(residual)
+        return audited
+
+    chain = job.chain
+    if job.formulation.surely_irreducible():
+        answer = solve_irreducible(chain)
+    else:
+        from ddqueue.methods.reducible import solve_any
+
+        answer = solve_any(chain, job.formulation.start(), solve_irreducible)
+    return Answer(
+        LogDistribution(job.team, chain.grid, chain.keys, answer.logs, answer.relative_errors), max(residuals)
+    )

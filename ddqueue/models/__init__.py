@@ -1,0 +1,1 @@
+"""What users describe: networks, factories, closed networks, events and matrices."""

@@ -1,0 +1,87 @@
+"""What every kind of model gives the solver."""
+
+import dataclasses
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ddqueue.chain.chain import Chain
+from ddqueue.chain.functions import StateFunction
+from ddqueue.chain.grid import Grid
+from ddqueue.chain.measures import Balance, Measure
+from ddqueue.parallel.team import Team
+
+
+class Formulation(ABC):
+    """A model as a chain on a grid. Making one is cheap: nothing of the chain's size is allocated."""
+
+    grid: Grid
+    # The model's parameters, for expressions over the states.
+    parameters: Mapping[str, float] = {}
+
+    @abstractmethod
+    def count_states(self, team: Team) -> int:
+        """The number of states, found without storing more than fits in memory. Collective."""
+
+    @abstractmethod
+    def transitions_per_state(self) -> float:
+        """An upper estimate, for the memory and time that a chain would take."""
+
+    @abstractmethod
+    def build(self, team: Team) -> Chain:
+        """The chain on all the states. Collective."""
+
+    @abstractmethod
+    def measures(self) -> dict[str, Measure]:
+        """What to report, in the order of the report."""
+
+    def balances(self) -> list[Balance]:
+        """Conservation laws for the final check."""
+        return []
+
+    def surely_irreducible(self) -> bool:
+        """True spares the search for closed classes."""
+        return False
+
+    def start(self) -> StateFunction | None:
+        """Weights of the first state, which matter only if there are several closed classes."""
+        return None
+
+
+class Model(ABC):
+    """Base of the model classes, which are frozen dataclasses that check their own fields."""
+
+    kind: ClassVar[str]
+    # The file that it was read from, for messages.
+    _file: str = ""
+
+    @abstractmethod
+    def _formulate(self) -> Formulation: ...
+
+    @functools.cached_property
+    def _formulation(self) -> Formulation:
+        return self._formulate()
+
+    def _describe(self) -> dict[str, Any]:
+        """The model as plain data, for the records in results and checkpoints."""
+        return {"kind": self.kind, **_plain(self)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_formulation"}
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if callable(value):
+        return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,114 @@
+"""A network as a chain on a grid, with its standard measures."""
+
+import functools
+import itertools
+import math
+
+from ddqueue.chain.assembly import assemble
+from ddqueue.chain.chain import Chain
+from ddqueue.chain.functions import AxisFunction, Product, StateFunction, SumOfProducts
+from ddqueue.chain.grid import Axis, Grid
+from ddqueue.chain.measures import Balance, Mean, Measure, Ratio
+from ddqueue.chain.spaces import share_boxes
+from ddqueue.models.base import Formulation
+from ddqueue.models.network.description import Network
+from ddqueue.models.network.flows import Flows
+from ddqueue.models.network.rules import Rules, as_float
+from ddqueue.models.state_functions import with_user_measures
+from ddqueue.models.validation import leaving_share
+from ddqueue.parallel.partition import Box
+from ddqueue.parallel.team import Team
+
+
+class NetworkFormulation(Formulation):
+    """The axes are the customers in each queue, then the sources that are on in each group."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.parameters, self.rules = network, network.parameters, Rules(network)
+        queues = [Axis(name, 0, queue.capacity + 1) for name, queue in network.queues.items()]
+        phases = [
+            Axis(f"{name}.source{number}", 0, source.count + 1)
+            for name, queue in network.queues.items()
+            for number, source in enumerate(queue.sources, 1)
+        ]
+        self.grid = Grid((*queues, *phases))
+
+    @functools.cached_property
+    def flows(self) -> Flows:
+        return Flows(self.rules)
+
+    def boxes(self) -> list[Box]:
+        """Disjoint boxes that make up the states: nobody waits while the queue's helper has an idle server."""
+        whole, queues, choices = self.grid.box, self.rules.queues, []
+        for helped, helper in self.rules.helper.items():
+            served = queues[helped].servers + 1
+            crowded = {helped: whole[helped][served:], helper: whole[helper][queues[helper].servers :]}
+            choices.append([{helped: whole[helped][:served]}, crowded])
+        merged = (
+            {axis: side for part in choice for axis, side in part.items()} for choice in itertools.product(*choices)
+        )
+        return [tuple(sides.get(axis, side) for axis, side in enumerate(whole)) for sides in merged]
+
+    def count_states(self, team: Team) -> int:
+        count, queues = math.prod(self.grid.shape), self.rules.queues
+        for helped, helper in self.rules.helper.items():
+            pairs = self.grid.shape[helped] * self.grid.shape[helper]
+            missing = (queues[helped].capacity - queues[helped].servers) * queues[helper].servers
+            count = count // pairs * (pairs - missing)
+        return count
+
+    def transitions_per_state(self) -> float:
+        return self.flows.count_steps()
+
+    def build(self, team: Team) -> Chain:
+        return assemble(team, share_boxes(team, self.grid, self.boxes()), self.flows.transitions())
+
+    def measures(self) -> dict[str, Measure]:
+        standard = {
+            f"{name}.{label}": measure
+            for name, queue in self.rules.axis.items()
+            for label, measure in self._measures_of(queue).items()
+        }
+        return with_user_measures(standard, self.network.measures, self.grid, self.parameters)
+
+    def _measures_of(self, queue: int) -> dict[str, Measure]:
+        def of_length(function: AxisFunction, scale: float = 1.0) -> SumOfProducts:
+            return SumOfProducts([Product(scale, {}, {queue: function})])
+
+        described, flows = self.rules.queues[queue], self.flows
+        present, waiting = of_length(as_float), of_length(self.rules.waiting(queue))
+        full = Product(1.0, {queue: range(described.capacity, described.capacity + 1)})
+        joining = SumOfProducts(flows.joining[queue])
+        return {
+            "mean_customers": Mean(present),
+            "mean_waiting": Mean(waiting),
+            "utilization": Mean(of_length(self.rules.busy(queue), 1 / described.servers)),
+            "full_probability": Mean(SumOfProducts([full])),
+            "throughput": Mean(SumOfProducts(flows.served[queue])),
+            "loss_probability": Ratio(SumOfProducts(flows.lost[queue]), SumOfProducts(flows.offered[queue])),
+            "mean_response_time": Ratio(present, joining),
+            "mean_wait": Ratio(waiting, joining),
+        }
+
+    def balances(self) -> list[Balance]:
+        return [
+            Balance(
+                f"queue '{name}'", SumOfProducts(self.flows.joining[queue]), SumOfProducts(self.flows.leaving[queue])
+            )
+            for name, queue in self.rules.axis.items()
+        ]
+
+    def surely_irreducible(self) -> bool:
+        """Whether single customers can fill every queue, and every queue can drain."""
+        queues = self.network.queues
+        links = {(name, target) for name, queue in queues.items() for target, share in queue.routing.items() if share}
+        fed = {name for name, axis in self.rules.axis.items() if self.rules.streams(axis) and queues[name].batch[0]}
+        draining = {name for name, queue in queues.items() if leaving_share(queue.routing)}
+        for _ in queues if not self.rules.helper else ():
+            fed |= {target for source, target in links if source in fed}
+            draining |= {source for source, target in links if target in draining}
+        return len(fed) == len(draining) == len(queues)
+
+    def start(self) -> StateFunction:
+        """The empty network."""
+        return Product(1.0, {axis: range(1) for axis in range(len(self.grid.axes))})

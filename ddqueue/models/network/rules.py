@@ -1,0 +1,137 @@
+"""How customers move. Each rule is run on whole boxes of states at once, splitting them at every test."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.functions import AxisFunction, Product
+from ddqueue.models.network.description import Network, Source
+from ddqueue.models.validation import leaving_share
+
+
+@dataclass(frozen=True)
+class Move:
+    """What one event does from every state of a box. Queues are named by their axes.
+
+    `joined` and `left` list a queue once for each customer who joins or leaves it on the way.
+    """
+
+    box: tuple[range, ...]
+    joined: tuple[int, ...] = ()
+    left: tuple[int, ...] = ()
+
+    def change(self, queue: int) -> int:
+        return self.joined.count(queue) - self.left.count(queue)
+
+    def join(self, queue: int) -> "Move":
+        return replace(self, joined=(*self.joined, queue))
+
+    def leave(self, queue: int, count: int = 1) -> "Move":
+        return replace(self, left=self.left + (queue,) * count)
+
+    def split(self, queue: int, level: int) -> tuple[list["Move"], list["Move"]]:
+        """The parts, where not empty, in which the queue now holds fewer than `level`, and the rest."""
+        side, cut = self.box[queue], level - self.change(queue)
+        fewer, rest = (
+            [replace(self, box=(*self.box[:queue], part, *self.box[queue + 1 :]))] if part else []
+            for part in (range(side.start, min(side.stop, cut)), range(max(side.start, cut), side.stop))
+        )
+        return fewer, rest
+
+
+@dataclass(frozen=True)
+class Intensity:
+    """A rate that is a scale times functions of single axes."""
+
+    scale: float
+    weights: Mapping[int, AxisFunction] = field(default_factory=dict)
+
+
+def as_float(values: Ints) -> Floats:
+    return values.astype(np.float64)
+
+
+class Rules:
+    """The rules of one network. Axes are the queues in order, then one for each group of sources."""
+
+    def __init__(self, network: Network) -> None:
+        self.queues = list(network.queues.values())
+        self.axis = {name: axis for axis, name in enumerate(network.queues)}
+        self.helper = {axis: self.axis[q.helped_by] for axis, q in enumerate(self.queues) if q.helped_by}
+        self.helped = {helper: helped for helped, helper in self.helper.items()}
+        groups = [(axis, source) for axis, queue in enumerate(self.queues) for source in queue.sources]
+        self.sources: dict[int, tuple[int, Source]] = dict(enumerate(groups, len(self.queues)))
+        self.anywhere = Move(tuple(range(queue.capacity + 1) for queue in self.queues))
+
+    def rate(self, move: Move, intensity: Intensity, factor: float = 1.0) -> Product:
+        """The rate of a move as a function of the state that it starts from."""
+        guard = {axis: side for axis, side in enumerate(move.box) if side != self.anywhere.box[axis]}
+        return Product(factor * intensity.scale, guard, intensity.weights)
+
+    def busy(self, queue: int) -> AxisFunction:
+        return lambda present: as_float(np.minimum(present, self.queues[queue].servers))
+
+    def waiting(self, queue: int) -> AxisFunction:
+        return lambda present: as_float(np.maximum(present - self.queues[queue].servers, 0))
+
+    def streams(self, queue: int) -> list[Intensity]:
+        """The parts of a queue's rate of outside arrivals."""
+        bursts = [
+            Intensity(s.rate, {axis: as_float}) for axis, (own, s) in self.sources.items() if own == queue and s.count
+        ]
+        return [stream for stream in (Intensity(self.queues[queue].arrival_rate), *bursts) if stream.scale > 0]
+
+    def outside_arrival(self, queue: int) -> tuple[list[Move], list[Move]]:
+        """The moves of a single outside customer who gets in somewhere, and the boxes where it is lost."""
+        admitted, refused = self._arrive(self.anywhere, queue)
+        for target in (self.axis[name] for name in self.queues[queue].overflow):
+            limit = self.queues[target].capacity - self.queues[target].reserved
+            parts = [move.split(target, limit) for move in refused]
+            admitted += [done for room, _ in parts for move in room for done in self._arrive(move, target)[0]]
+            refused = [move for _, closed in parts for move in closed]
+        return admitted, refused
+
+    def services(self, queue: int) -> Iterator[tuple[Move, Intensity]]:
+        """Completed services. A customer who finds its target full stays, so that is no move."""
+        routing, weights = self.queues[queue].routing, {queue: self.busy(queue)}
+        speed = self.queues[queue].service_rate
+        for freed in self.remove(self.anywhere.split(queue, 1)[1][0], queue):
+            yield freed, Intensity(speed * leaving_share(routing), weights)
+            for target, share in routing.items():
+                for routed in self._arrive(freed, self.axis[target])[0]:
+                    yield routed, Intensity(speed * share, weights)
+
+    def remove(self, move: Move, queue: int, count: int = 1) -> list[Move]:
+        """Take customers out; each server that this leaves idle takes one who waits in the helped queue."""
+        done, pending = [], [move.leave(queue, count)]
+        if queue not in self.helped:
+            return pending
+        helped = self.helped[queue]
+        for _ in range(min(count, self.queues[queue].servers)):
+            jumping = []
+            for candidate in pending:
+                possible, others = self._both(candidate, helped, self.queues[helped].servers + 1, queue)
+                done += others
+                jumping += [part.leave(helped).join(queue) for part in possible]
+            pending = jumping
+        return done + pending
+
+    def _both(self, move: Move, queue: int, level: int, helper: int) -> tuple[list[Move], list[Move]]:
+        """Where the queue holds at least `level` while its helper has an idle server, and the rest."""
+        others, crowded = move.split(queue, level)
+        idle, busy = crowded[0].split(helper, self.queues[helper].servers) if crowded else ([], [])
+        return idle, others + busy
+
+    def _arrive(self, move: Move, queue: int) -> tuple[list[Move], list[Move]]:
+        """A customer comes to one queue: the moves that find it a place, and those that do not."""
+        admitted, refused, remaining = [], [], [move]
+        if queue in self.helper:
+            jumps, remaining = self._both(move, queue, self.queues[queue].servers, self.helper[queue])
+            admitted += [part.join(self.helper[queue]) for part in jumps]
+        for part in remaining:
+            room, full = part.split(queue, self.queues[queue].capacity)
+            admitted += [entering.join(queue) for entering in room]
+            refused += full
+        return admitted, refused

@@ -1,0 +1,83 @@
+"""Turns what users write about a state, an expression or a Python function, into a state function."""
+
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ddqueue.arrays import Floats
+from ddqueue.chain.functions import StateFunction
+from ddqueue.chain.grid import Coordinates, Grid
+from ddqueue.chain.measures import Mean, Measure
+from ddqueue.errors import InputError, located, suggestion
+from ddqueue.models.expressions import Expression
+from ddqueue.models.validation import real
+
+Formula = float | str | Callable[[Any], Any]
+
+
+class States:
+    """What a user's function receives: `state.q1` or `state["q1"]` is an array over many states."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__values = values
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__values:
+            raise InputError(f"unknown name '{name}'; {suggestion(name, self.__values)}")
+        return self.__values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class UserFunction:
+    """A formula as a state function. `axes` are those that it may depend on.
+
+    With `finite`, a value that is not finite is an error that names the key and one such state.
+    """
+
+    def __init__(
+        self, formula: Formula, grid: Grid, parameters: Mapping[str, float], key: str, finite: bool = True
+    ) -> None:
+        self._grid, self._parameters, self._key, self._finite = grid, parameters, key, finite
+        self.expression: Expression | None = None
+        self._evaluate: Callable[[Mapping[str, Any]], Any]
+        if callable(formula):
+            self._evaluate = lambda values: formula(States(values))
+            self.axes = list(range(len(grid.axes)))
+        else:
+            text = formula if isinstance(formula, str) else repr(real(formula, key))
+            with located(key):
+                self._evaluate = self.expression = Expression(text, [*grid.names, *parameters])
+            self.axes = [axis for axis, name in enumerate(grid.names) if name in self.expression.names]
+
+    def __call__(self, coordinates: Coordinates) -> Floats:
+        # Copies, since a user's function may change its arguments.
+        values = {self._grid.names[axis]: coordinates[axis].astype(np.int64) for axis in self.axes}
+        with located(self._key), np.errstate(all="ignore"):
+            result = np.asarray(self._evaluate({**self._parameters, **values}))
+            if result.dtype.kind not in "biuf" or result.shape not in ((), coordinates[0].shape):
+                raise InputError(f"must give one number for each state, not {reprlib.repr(result)}")
+            doubles = np.broadcast_to(result.astype(np.float64, copy=False), coordinates[0].shape)
+            if self._finite and not np.isfinite(doubles).all():
+                first = int(np.argmin(np.isfinite(doubles)))
+                state = self._grid.describe(int(self._grid.keys(coordinates)[first]))
+                raise InputError(f"is {doubles[first]} at {state}; it must be finite in every state")
+        return doubles
+
+
+def with_user_measures(
+    standard: dict[str, Measure], formulas: Mapping[str, Formula], grid: Grid, parameters: Mapping[str, float]
+) -> dict[str, Measure]:
+    """The standard measures, followed by the means that a `[measures]` table asks for."""
+    measures = dict(standard)
+    for name, formula in formulas.items():
+        if name in standard:
+            raise InputError(f"the name '{name}' is already that of a standard measure", f"measures.{name}")
+        function: StateFunction = UserFunction(formula, grid, parameters, f"measures.{name}")
+        measures[name] = Mean(function)
+    return measures

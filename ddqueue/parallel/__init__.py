@@ -1,0 +1,1 @@
+"""Ranks, partitions and the bridge to PETSc. Importing it loads neither MPI nor PETSc."""

@@ -1,0 +1,120 @@
+"""One small GMRES interface: PETSc's KSP across ranks or when it is given options, else SciPy's."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddqueue.arrays import Floats
+from ddqueue.parallel import petsc
+from ddqueue.parallel.team import Team
+
+Operator = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class KrylovResult:
+    solution: Floats
+    steps: int
+    converged: bool
+
+
+def gmres(
+    team: Team,
+    apply: Operator,
+    right_side: Floats,
+    *,
+    precondition: Operator | None = None,
+    rtol: float,
+    max_steps: int,
+    restart: int = 100,
+    monitor: Callable[[float], None] | None = None,
+    options: petsc.Options | None = None,
+) -> KrylovResult:
+    """Solve apply(x) = right_side from x = 0, preconditioned on the right, until ‖r‖₂ ≤ rtol·‖right_side‖₂.
+
+    Vectors are each rank's own part. The operators must leave their argument unchanged and keep no
+    reference to it. `monitor` gets the relative residual after each step.
+    """
+    norm = float(np.sqrt(team.sum(float(right_side @ right_side))))
+    if norm == 0 or max_steps < 1:
+        return KrylovResult(np.zeros_like(right_side), 0, norm == 0)
+    operator = apply if precondition is None else lambda vector: apply(precondition(vector))
+    limits = rtol, max_steps, min(restart, max_steps), monitor or (lambda residual: None)
+    if team.size > 1 or (options is not None and options.given and petsc.installed()):
+        unit, steps, converged = _with_petsc(team, options or petsc.Options(), operator, right_side / norm, *limits)
+    else:
+        unit, steps, converged = _with_scipy(operator, right_side / norm, *limits)
+    return KrylovResult(norm * (unit if precondition is None else precondition(unit)), steps, converged)
+
+
+def _with_scipy(
+    operator: Operator, unit: Floats, rtol: float, max_steps: int, restart: int, monitor: Callable[[float], None]
+) -> tuple[Floats, int, bool]:
+    from scipy.sparse import linalg
+
+    steps = 0
+
+    def count(residual: float) -> None:
+        nonlocal steps
+        steps += 1
+        monitor(float(residual))
+
+    # SciPy 1.12 renamed `tol`. The "legacy" callback makes `maxiter` count steps, not restarts.
+    tolerance = {"rtol" if "rtol" in inspect.signature(linalg.gmres).parameters else "tol": rtol}
+    shell = linalg.LinearOperator((len(unit), len(unit)), matvec=operator, dtype=np.float64)
+    solution, status = linalg.gmres(
+        shell, unit, atol=0.0, restart=restart, maxiter=max_steps, callback=count, callback_type="legacy", **tolerance
+    )
+    return solution, steps, status == 0
+
+
+class _Shell:
+    """The context of a PETSc matrix that is a Python function."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    def mult(self, matrix: Any, vector: Any, product: Any) -> None:
+        product.array_w[:] = self.operator(vector.array_r)
+
+
+def _with_petsc(
+    team: Team,
+    options: petsc.Options,
+    operator: Operator,
+    unit: Floats,
+    rtol: float,
+    max_steps: int,
+    restart: int,
+    monitor: Callable[[float], None],
+) -> tuple[Floats, int, bool]:
+    module, comm, size = petsc.load(), petsc.communicator(team), (len(unit), None)
+    solution = np.zeros_like(unit)
+    matrix = module.Mat().createPython((size, size), _Shell(operator), comm=comm)
+    matrix.setUp()
+    vectors = [module.Vec().createWithArray(array, size, comm=comm) for array in (unit, solution)]
+    ksp = module.KSP().create(comm)
+    ksp.setOptionsPrefix(petsc.PREFIX)
+    ksp.setOperators(matrix)
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=rtol, atol=0.0, max_it=max_steps)
+    reported = 0
+
+    def report(ksp: Any, step: int, residual: float) -> None:
+        nonlocal reported
+        if step > reported:
+            reported = step
+            monitor(residual)
+
+    ksp.setMonitor(report)
+    defaults = {"ksp_type": "gmres", "ksp_gmres_restart": restart, "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
+    with options.inserted(defaults):
+        ksp.setFromOptions()
+        ksp.solve(*vectors)
+    outcome = solution, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
+    for item in (ksp, matrix, *vectors):
+        item.destroy()
+    return outcome

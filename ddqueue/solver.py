@@ -1,0 +1,100 @@
+"""`solve`: from a model to a checked solution."""
+
+import contextlib
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ddqueue.errors import InputError, located
+from ddqueue.formats.loading import as_model
+from ddqueue.methods.choice import plans
+from ddqueue.methods.job import Job, Progress
+from ddqueue.methods.run import run
+from ddqueue.models import validation
+from ddqueue.parallel import launch
+from ddqueue.parallel.memory import peak_bytes
+from ddqueue.parallel.petsc import Options
+from ddqueue.parallel.team import Team
+from ddqueue.solution import Solution
+
+SMALLEST_TOL = 1e-12
+
+
+def solve(
+    model: Any,
+    method: str = "auto",
+    *,
+    tol: float = 1e-8,
+    options: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    petsc: str = "",
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    guess: Solution | None = None,
+) -> Solution:
+    """The steady state of a model, of the file at a path, or of a NumPy or SciPy matrix.
+
+    Every rank of `comm` (by default, all that were launched) calls this with the same arguments, and
+    gets the same measures, each right to the relative tolerance `tol`. `options` are the method's own,
+    `petsc` is a line of PETSc options, `progress` is called on every rank, `checkpoint` is a folder to save
+    to and resume from, and `guess` is a similar model's solution to start from.
+
+    Raises InputError for bad input, MethodError for a method that does not fit, ConvergenceError when the
+    accuracy is not reached, and Stopped after a checkpoint on a signal.
+    """
+    started = time.perf_counter()
+    team = Team(launch.world() if comm is None else comm)
+    with team.guarded(), contextlib.ExitStack() as stack:
+        with team.agreed():
+            job = Job(as_model(model), team, checked_tolerance(tol), Options(petsc), progress)
+            job.guess = None if guess is None else validation.instance(guess, Solution, "guess")._distribution
+        if checkpoint is not None:
+            from ddqueue.formats.checkpoint import keeping
+
+            job.keeper = stack.enter_context(keeping(checkpoint, job))
+        with located(file=job.model._file):
+            solution = _solve(job, method, validation.named(options or {}, "options", "options"), started)
+    if job.petsc_options.unused:
+        message = f"PETSc options that {solution.method} did not use: {' '.join(job.petsc_options.unused)}"
+        if progress:
+            job.say(message)
+        elif team.rank == 0:
+            warnings.warn(message, stacklevel=2)
+    return solution
+
+
+def checked_tolerance(tol: float) -> float:
+    if not SMALLEST_TOL <= validation.real(tol, "--tol") < 1:
+        raise InputError(f"must be at least {SMALLEST_TOL:g} and below 1, but is {tol:g}", "--tol")
+    return float(tol)
+
+
+def _solve(job: Job, method: str, options: Mapping[str, Any], started: float) -> Solution:
+    with job.team.agreed():
+        job.formulation.measures()  # a faulty measure is found now, not after the solve
+    automatic = str(method).strip().lower() == "auto"
+    plan, answer, verdict = run(job, plans(job, method, options), automatic)
+    total = time.perf_counter() - started
+    seconds = {"build": job.build_seconds, "solve": job.solve_seconds, "total": total}
+    return Solution(
+        measures=verdict.measures,
+        unresolved=verdict.unresolved,
+        states=job.states if job.states <= 2**53 else None,
+        axes=job.formulation.grid.axes,
+        method=job.method,
+        reason=plan.reason,
+        ranks=job.team.size,
+        iterations=len(job.history),
+        inner_iterations=job.inner_iterations,
+        residual=answer.residual,
+        error_estimate=verdict.error_estimate,
+        tol=job.tol,
+        options=job.options,
+        history=job.history,
+        seconds=job.team.broadcast(seconds),
+        peak_memory_bytes=job.team.sum(peak_bytes()),
+        _distribution=answer.distribution if answer.distribution.has_states else None,
+        _model=job.model,
+    )
