@@ -6,22 +6,63 @@ from typing import Any
 
 from ddqueue.errors import InputError
 from ddqueue.formats.model_file import ModelFile, Settings
+from ddqueue.formats.text import format_of
+from ddqueue.models import validation
 from ddqueue.models.base import Model
+from ddqueue.parallel.team import Team
+
+CHAIN_FORMATS = (".tra", ".drn", ".mtx", ".npz", ".npy", ".csv", ".tsv")
+
+
+def is_chain_file(path: Any) -> bool:
+    return isinstance(path, str | os.PathLike) and format_of(Path(path)) in CHAIN_FORMATS
 
 
 def load(
     path: str | os.PathLike[str], set: Settings | None = None, *, layout: str | None = None, start: int | None = None
 ) -> Model:
     """Read a model file, with `set` replacing its parameters, or a chain file with its `layout` and `start`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"cannot load a {type(path).__name__}: give a file's path")
+    if is_chain_file(path):
+        from ddqueue.formats.chains import read_chain
+
+        if set:
+            raise InputError("a chain file has no parameters", "--set", str(path))
+        return read_chain(Path(path), layout, start)
     if layout is not None or start is not None:
         raise InputError("--layout and --start apply to chain files only", file=str(path))
     return ModelFile(Path(path)).model(set)
 
 
 def as_model(source: Any) -> Model:
-    """A model, or the model in a file."""
+    """A model, the model in a file, or the chain of a matrix."""
     if isinstance(source, Model):
         return source
     if isinstance(source, str | os.PathLike):
         return load(source)
-    raise InputError(f"cannot solve a {type(source).__name__}: give a model or a file's path")
+    if hasattr(source, "shape") or isinstance(source, list | tuple):
+        from ddqueue.models.matrix import MarkovChain
+
+        return MarkovChain(source)
+    raise InputError(f"cannot solve a {type(source).__name__}: give a model, a matrix or a file's path")
+
+
+def load_together(
+    team: Team, source: Any, settings: Settings | None = None, layout: str | None = None, start: int | None = None
+) -> Model:
+    """The model of any source, on every rank. Only rank 0 reads a chain file and holds its matrix. Collective."""
+    alone = team.size > 1 and is_chain_file(source)
+    outline = None
+    with team.agreed():
+        if not alone or team.rank == 0:
+            is_path = isinstance(source, str | os.PathLike)
+            model = load(source, settings, layout=layout, start=start) if is_path else as_model(source)
+        if alone:
+            from ddqueue.models.matrix.description import ChainElsewhere, outline_of
+
+            outline = outline_of(model) if team.rank == 0 else None
+    if alone and (outline := team.broadcast(outline)) and team.rank > 0:
+        model = ChainElsewhere(outline)
+        validation.settle(model, _file=os.fspath(source))
+    return model
