@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from ddqueue.errors import InputError
+from ddqueue.formats.chains import READERS, read_chain
 from ddqueue.formats.model_file import ModelFile, Settings
 from ddqueue.formats.text import format_of
 from ddqueue.models import validation
 from ddqueue.models.base import Model
+from ddqueue.models.matrix.description import ChainElsewhere, MarkovChain, outline_of
 from ddqueue.parallel.team import Team
-
-CHAIN_FORMATS = (".tra", ".drn", ".mtx", ".npz", ".npy", ".csv", ".tsv")
 
 
 def is_chain_file(path: Any) -> bool:
-    return isinstance(path, str | os.PathLike) and format_of(Path(path)) in CHAIN_FORMATS
+    return isinstance(path, str | os.PathLike) and format_of(Path(path)) in READERS
 
 
 def load(
@@ -25,8 +25,6 @@ def load(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"cannot load a {type(path).__name__}: give a file's path")
     if is_chain_file(path):
-        from ddqueue.formats.chains import read_chain
-
         if set:
             raise InputError("a chain file has no parameters", "--set", str(path))
         return read_chain(Path(path), layout, start)
@@ -42,8 +40,6 @@ def as_model(source: Any) -> Model:
     if isinstance(source, str | os.PathLike):
         return load(source)
     if hasattr(source, "shape") or isinstance(source, list | tuple):
-        from ddqueue.models.matrix import MarkovChain
-
         return MarkovChain(source)
     raise InputError(f"cannot solve a {type(source).__name__}: give a model, a matrix or a file's path")
 
@@ -58,10 +54,7 @@ def load_together(
         if not alone or team.rank == 0:
             is_path = isinstance(source, str | os.PathLike)
             model = load(source, settings, layout=layout, start=start) if is_path else as_model(source)
-        if alone:
-            from ddqueue.models.matrix.description import ChainElsewhere, outline_of
-
-            outline = outline_of(model) if team.rank == 0 else None
+            outline = outline_of(model) if alone else None
     if alone and (outline := team.broadcast(outline)) and team.rank > 0:
         model = ChainElsewhere(outline)
         validation.settle(model, _file=os.fspath(source))

@@ -1,0 +1,152 @@
+"""The files of labels, state variables and rewards that lie beside a .tra file under the same stem."""
+
+import itertools
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.errors import InputError, located
+from ddqueue.formats.chains.triples import check_count
+from ddqueue.formats.chains.words import Block, Text, Words, joined
+from ddqueue.formats.text import COMPRESSIONS, as_utf8, read_data, uncompressed
+
+T = TypeVar("T")
+
+_PRISM_LABEL = re.compile(r'(\d{1,9})\s*=\s*"([^"]+)"\s*')
+_DECLARATION = re.compile(rb"^[ \t]*#DECLARATION\b", re.IGNORECASE | re.MULTILINE)
+_END = re.compile(rb"#END\b", re.IGNORECASE)
+_REWARD_NAME = re.compile(rb'#[ \t]*Reward structure:?[ \t]*"([^"\n]+)"', re.IGNORECASE)
+_PUNCTUATION = bytes.maketrans(b":(),", b"    ")
+
+
+def companion(path: Path, ending: str) -> Path | None:
+    """The file with the same stem and this ending, in either letter case, compressed or not."""
+    stem = uncompressed(path).stem
+    packings = [path.name.removeprefix(uncompressed(path).name), "", *COMPRESSIONS]
+    names = (stem + spelt + packing for packing in packings for spelt in (ending, ending.upper()))
+    return next((path.with_name(name) for name in names if os.path.isfile(path.with_name(name))), None)
+
+
+def reward_files(path: Path) -> list[Path]:
+    """STEM.srew or STEM.rew, and STEM1.srew, STEM2.srew and so on, unless those are another chain's."""
+    single = companion(path, ".srew") or companion(path, ".rew")
+    found = [single] if single else []
+    for number in itertools.count(1):
+        numbered = companion(path, f"{number}.srew")
+        if numbered is None or companion(path, f"{number}.tra"):
+            break
+        found.append(numbered)
+    return found
+
+
+class Companions:
+    """For a chain of `size` states that are numbered from `base`."""
+
+    def __init__(self, path: Path, size: int, base: int) -> None:
+        self._path, self._size, self._base = path, size, base
+
+    def labels(self) -> dict[str, Ints]:
+        path = companion(self._path, ".lab")
+        return _read(path, self._labels) if path else {}
+
+    def variables(self) -> dict[str, Floats]:
+        path = companion(self._path, ".sta")
+        return _read(path, self._variables) if path else {}
+
+    def rewards(self) -> dict[str, Floats]:
+        """By the name in each file's comment, or else by its number."""
+        rewards: dict[str, Floats] = {}
+        for number, path in enumerate(reward_files(self._path), 1):
+            name, values = _read(path, self._reward)
+            if (name := name or str(number)) in rewards:
+                raise InputError(f"another file holds a reward named '{name}' too", file=str(path))
+            rewards[name] = values
+        return rewards
+
+    def _labels(self, text: Text) -> dict[str, Ints]:
+        declared = _declared_labels(text)
+        places = {word: place for place, word in enumerate(declared)}
+        pieces: list[tuple[np.ndarray, ...]] = []
+        for block in text.blocks():
+            words = Words(block, b":")
+            marks = np.flatnonzero(words.column > 0)
+            texts, which = words.names(marks)
+            labels = np.array([places.get(word, -1) for word in texts], np.int64)[which]
+            words.require(labels >= 0, marks, "the label {} is not declared at the top")
+            pieces.append((words.spread(words.states(words.firsts, self._base, self._size))[marks], labels))
+        states, labels = joined(pieces, np.int32, np.int64)
+        return {name: states[labels == place] for place, name in enumerate(declared.values())}
+
+    def _variables(self, text: Text) -> dict[str, Floats]:
+        header = " ".join(text.take())
+        names = [name.strip() for name in header[1:-1].split(",")] if header != "()" else []
+        if not (header[:1] + header[-1:] == "()" and all(names) and len(set(names)) == len(names)):
+            raise text.refusal("expected the names of the variables, as in (x,y)")
+        states, values = self._by_state(text, len(names), "its variables")
+        if len(states) != self._size:
+            raise InputError(f"lists {len(states):,} states, but the chain has {self._size:,}")
+        columns = np.empty((len(names), self._size))
+        columns[:, states] = values.T
+        return dict(zip(names, columns, strict=True))
+
+    def _reward(self, text: Text) -> tuple[str, Floats]:
+        # PRISM's header begins with the number of states, which is not itself a state.
+        has_header = self._base == 0 and text.peek()[:1] == [str(self._size)]
+        promised = text.counts(text.take(), 2, "the header 'states rewards'")[1] if has_header else None
+        named = _REWARD_NAME.search(text.data)
+        states, values = self._by_state(text, 1, "its reward")
+        if promised is not None:
+            check_count(promised, len(states), "rewards")
+        rewards = np.zeros(self._size)
+        rewards[states] = values[:, 0]
+        return named[1].decode() if named else "", rewards
+
+    def _by_state(self, text: Text, width: int, what: str) -> tuple[Ints, Floats]:
+        """Lines of a state and `width` values."""
+        pieces: list[tuple[np.ndarray, ...]] = []
+        for block in text.blocks():
+            bare = block.text.translate(_PUNCTUATION).lower().replace(b"true", b"1").replace(b"false", b"0")
+            pieces.append(self._block_by_state(Block(bare, block.file, block.position), width, what))
+        states, values = joined(pieces, np.int32, np.float64)
+        repeated = np.flatnonzero(np.bincount(states) > 1)
+        if len(repeated):
+            raise InputError(f"lists state {repeated[0] + self._base} twice")
+        return states, values.reshape(len(states), width)
+
+    def _block_by_state(self, block: Block, width: int, what: str) -> tuple[Ints, Floats]:
+        table = block.plain_table(np.dtype([("state", np.int32), ("values", np.float64, (width,))])) if width else None
+        if table is not None:
+            states = table["state"] - self._base
+            if ((states >= 0) & (states < self._size)).all() and np.isfinite(table["values"]).all():
+                return states, table["values"].reshape(-1)
+        words = Words(block)
+        words.require(words.lengths == width + 1, words.firsts, f"expected a state and {what}")
+        return words.states(words.firsts, self._base, self._size), words.numbers(np.flatnonzero(words.column > 0))
+
+
+def _read(path: Path, parse: Callable[[Text], T]) -> T:
+    with located(file=str(path)):
+        return parse(Text(as_utf8(read_data(path))))
+
+
+def _declared_labels(text: Text) -> dict[str, str]:
+    """The name of each label, under the word that marks it in the lines below."""
+    if opening := _DECLARATION.search(text.data):
+        closing = _END.search(text.data, opening.end())
+        if closing is None:
+            raise InputError("#DECLARATION has no #END")
+        text.position = closing.end()
+        pairs = [(name, name) for name in text.data[opening.end() : closing.start()].decode().split()]
+    else:
+        header = " ".join(text.take(comments=False))
+        if _PRISM_LABEL.sub("", header):
+            raise text.refusal('expected the labels, as in 0="init" 1="full", or #DECLARATION')
+        pairs = _PRISM_LABEL.findall(header)
+    if len({word for word, _ in pairs}) < len(pairs) or len({name for _, name in pairs}) < len(pairs):
+        raise InputError("declares a label twice")
+    return dict(pairs)

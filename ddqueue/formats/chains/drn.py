@@ -1,0 +1,146 @@
+"""Storm's DRN format: a header of @keys, then each state's line, its action's line and its transitions."""
+
+import re
+import reprlib
+from pathlib import Path
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.errors import InputError
+from ddqueue.formats.chains.contents import Contents, check_probabilities, generator, not_a_chain
+from ddqueue.formats.chains.triples import check_count, check_promise, read_values
+from ddqueue.formats.chains.words import Block, Text, Words, joined
+from ddqueue.formats.text import as_utf8, read_data
+
+_OTHER_KINDS = {
+    "mdp": "a Markov decision process (MDP)",
+    "pomdp": "a partially observable Markov decision process",
+    "markov automaton": "a Markov automaton",
+    "ma": "a Markov automaton",
+    "smg": "a stochastic game",
+}
+_SEPARATORS = b":,[]!"
+# Within a quoted label, these stand in for what would split it.
+_SPLITTING, _STAND_INS = b" " + _SEPARATORS, b"\x01\x02\x03\x04\x05\x06"
+_QUOTED = re.compile(rb'"([^"\n]*)"')
+# Old versions of Storm print six digits of each rate.
+_EXIT_TOLERANCE = 1e-4
+
+
+def read(path: Path) -> Contents:
+    text = Text(as_utf8(read_data(path)), b"//")
+    kind, size, reward_names = _header(text)
+    body = _Body(size, len(reward_names))
+    for block in text.blocks():
+        body.add(block)
+    sources, targets, values = joined(body.transitions, np.int32, np.int32, np.float64)
+    states, exits, rewards = joined(body.states, np.int32, np.float64, np.float64)
+    check_count(size, len(states), "states")
+    if (repeated := np.bincount(states) > 1).any():
+        raise InputError(f"lists state {repeated.argmax()} twice")
+    if (choices := np.bincount(np.concatenate([states[:0], *body.actions]), minlength=1)).max() > 1:
+        raise not_a_chain(f"several actions in state {choices.argmax()}, as a decision process does")
+    if (silent := np.bincount(sources, minlength=size)[states] == 0)[-1] and np.isnan(exits[-1]):
+        raise InputError(f"state {states[silent][-1]} has no transitions; is the file cut short?")
+    if kind == "dtmc":
+        check_probabilities(size, sources, values)
+    else:
+        _check_exits(states, exits, np.bincount(sources, values, size)[states])
+    by_state = rewards.reshape(size, len(reward_names))[np.argsort(states)]
+    labels = {name: np.concatenate(pieces) for name, pieces in body.labels.items()}
+    matrix = generator(size, sources, targets, values)
+    return Contents(matrix, "rows", labels, dict(zip(reward_names, by_state.T, strict=True)))
+
+
+def _check_exits(states: Ints, exits: Floats, sums: Floats) -> None:
+    wrong = np.abs(exits - sums) > _EXIT_TOLERANCE * sums
+    if wrong.any():
+        at = wrong.argmax()
+        raise InputError(f"state {states[at]} has the exit rate {exits[at]:g}, but its rates add up to {sums[at]:g}")
+
+
+def _header(text: Text) -> tuple[str, int, list[str]]:
+    """The kind of chain, the number of states, and the names of the rewards."""
+    keys: dict[str, list[str]] = {}
+    while "@model" not in keys:
+        words = text.take()
+        if not words:
+            raise InputError("has no @model line, so it is not a DRN file")
+        if words[0].startswith("@"):
+            key, *words = " ".join(words).replace(":", " ", 1).split()
+            keys[key.lower()] = []
+        elif not keys:
+            raise text.refusal(f"expected @type, not {reprlib.repr(words[0])}")
+        keys[next(reversed(keys))] += words
+    kind = " ".join(keys.get("@type", [])).lower()
+    if kind in _OTHER_KINDS:
+        raise not_a_chain(_OTHER_KINDS[kind])
+    if kind not in ("ctmc", "dtmc"):
+        raise InputError(f"must be CTMC or DTMC, not {reprlib.repr(kind)}", "@type")
+    if keys.get("@parameters") or keys.get("@placeholders") or "interval" in "".join(keys.get("@value_type", [])):
+        raise InputError("is a parametric or interval model: export it with numbers for all its rates")
+    (size,) = text.counts(keys.get("@nr_states", []), 1, "one number under @nr_states above")
+    check_promise(text, size, size)
+    names = keys.get("@reward_models", [])
+    # Storm writes nothing for a reward that has no name.
+    first = re.match(r"state \S+ (?:! ?\S+ )?\[([^]]*)", " ".join(text.peek()), re.IGNORECASE)
+    if first and first[1].strip() and first[1].count(",") + 1 > len(names):
+        if names:
+            raise text.refusal("the state has more rewards than @reward_models names")
+        names = [str(number + 1) for number in range(first[1].count(",") + 1)]
+    if len(set(names)) < len(names):
+        raise InputError("names a reward twice", "@reward_models")
+    return kind, size, names
+
+
+class _Body:
+    """Gathers the blocks of lines below @model."""
+
+    def __init__(self, size: int, rewards: int) -> None:
+        self._size, self._rewards, self._current = size, rewards, -1
+        self.transitions: list[tuple[np.ndarray, ...]] = []
+        self.states: list[tuple[np.ndarray, ...]] = []
+        self.actions: list[Ints] = []
+        self.labels: dict[str, list[Ints]] = {}
+
+    def add(self, block: Block) -> None:
+        hide = bytes.maketrans(_SPLITTING, _STAND_INS)
+        unquoted = _QUOTED.sub(lambda quoted: quoted[1].translate(hide), block.text)
+        words = Words(Block(unquoted, block.file, block.position), _SEPARATORS)
+        firsts, lengths = words.firsts, words.lengths
+        is_state, is_action = words.begin_with(b"sS")[firsts], words.begin_with(b"aA")[firsts]
+        texts, which = words.names(firsts[is_state | is_action])
+        known = np.array([word.lower() in ("state", "action") for word in texts], bool)[which]
+        words.require(known, firsts[is_state | is_action], "expected 'state' or 'action', not {}")
+        words.require(lengths[is_state] > 1, firsts[is_state], "expected the number of the state")
+        states = words.states(firsts[is_state] + 1, 0, self._size)
+        owners = np.append(np.int32(self._current), states)[np.cumsum(is_state)]
+        words.require(owners >= 0, firsts, "expected 'state', not {}")
+        self._current = int(states[-1]) if len(states) else self._current
+        moves = ~is_state & ~is_action
+        words.require(lengths[moves] == 2, firsts[moves], "expected 'target : value'")
+        targets = words.states(firsts[moves], 0, self._size)
+        self.transitions.append((owners[moves], targets, read_values(words, firsts[moves] + 1, True)))
+        self.actions.append(owners[is_action])
+        self._add_states(words, is_state, states)
+
+    def _add_states(self, words: Words, is_state: np.ndarray, states: Ints) -> None:
+        """The rest of the lines `state NUMBER !EXIT [REWARD, …] LABEL …`."""
+        rest, line = words.spread(is_state) & (words.column > 1), words.spread(np.cumsum(is_state) - 1)
+        depth = words.count_before(b"[") - words.count_before(b"]")
+        is_exit = rest & (words.bytes[words.starts - 1] == ord("!"))
+        is_reward = rest & ~is_exit & (depth > words.spread(depth[words.firsts]))
+        exits = np.full(len(states), np.nan)
+        exits[line[is_exit]] = words.numbers(np.flatnonzero(is_exit))
+        counts = np.bincount(line[is_reward], minlength=len(states))
+        cause = f"expected {self._rewards} rewards in brackets"
+        words.require((counts == self._rewards) | (counts == 0), words.firsts[is_state], cause)
+        rewards = np.zeros((len(states), self._rewards))
+        rewards[counts > 0] = words.numbers(np.flatnonzero(is_reward)).reshape((counts > 0).sum(), self._rewards)
+        self.states.append((states, exits, rewards.reshape(-1)))
+        marks = np.flatnonzero(rest & ~is_exit & ~is_reward)
+        names, which = words.names(marks)
+        for place, name in enumerate(names):
+            shown = name.encode().translate(bytes.maketrans(_STAND_INS, _SPLITTING)).decode()
+            self.labels.setdefault(shown, []).append(states[line[marks[which == place]]])

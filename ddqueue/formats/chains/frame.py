@@ -1,0 +1,219 @@
+"""Finds the square matrix among a spreadsheet's rows, and the names of its states."""
+
+import re
+import reprlib
+from dataclasses import dataclass, replace
+
+from ddqueue.errors import InputError
+from ddqueue.formats.chains.cells import is_number
+
+_PLAIN_CELLS = re.compile(r"(?:(?:[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+)?+\n)*+", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Row:
+    """`cells` lacks the empty ones at the end, which `width` counts. `texts` are the places of other than numbers."""
+
+    line: int
+    cells: list[str]
+    width: int
+    texts: list[int]
+    # Whether Python's float reads every number in it.
+    plain: bool
+
+    @classmethod
+    def of(cls, line: int, cells: list[str]) -> "Row":
+        width = len(cells)
+        while cells and not cells[-1]:
+            cells.pop()
+        plain = _all_plain(cells)
+        texts = [] if plain else [place for place, cell in enumerate(cells) if cell and not is_number(cell)]
+        return cls(line, cells, width, texts, plain)
+
+    def after(self, count: int) -> "Row":
+        """The row without its first cells."""
+        return Row.of(self.line, [*self.cells, *[""] * (self.width - len(self.cells))][count:]) if count else self
+
+    @property
+    def first(self) -> str:
+        return self.cells[0] if self.cells else ""
+
+    @property
+    def has_numbers(self) -> bool:
+        return len(self.cells) - self.cells.count("") > len(self.texts)
+
+    @property
+    def is_data(self) -> bool:
+        return self.has_numbers and self.texts in ([], [0])
+
+    def not_a_number(self) -> InputError:
+        place = self.texts[-1] if self.texts[0] == 0 else self.texts[0]
+        return InputError(f"line {self.line}: {reprlib.repr(self.cells[place])} in column {place + 1} is not a number")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of the matrix, without their names. `columns` puts the columns in the order of the rows."""
+
+    rows: list[Row]
+    names: list[str]
+    columns: list[int] | None = None
+
+
+def _all_plain(cells: list[str]) -> bool:
+    joined = "\n".join([*cells, ""])
+    return joined.count("\n") == len(cells) and _PLAIN_CELLS.fullmatch(joined) is not None
+
+
+def find_table(rows: list[Row]) -> Table:
+    rows = _without_margin(rows)
+    data = [place for place, row in enumerate(rows) if row.is_data]
+    if not data:
+        raise next((row.not_a_number() for row in rows if row.has_numbers), InputError("holds no matrix of numbers"))
+    for row in rows[data[0] :]:
+        if row.texts not in ([], [0]) and (row.has_numbers or row.line < rows[data[-1]].line):
+            raise row.not_a_number()
+    try:
+        return _framed(rows, data)
+    except InputError:
+        # A first row with one bad cell looks like a title.
+        above = rows[data[0] - 1] if data[0] else None
+        if above and above.has_numbers and len(above.cells) >= len(rows[data[0]].cells):
+            raise above.not_a_number() from None
+        raise
+
+
+def _without_margin(rows: list[Row]) -> list[Row]:
+    """Empty columns left of the names, or left of a square of numbers, are no part of the table."""
+    filled = [row for row in rows if row.has_numbers and len(row.cells) - row.cells.count("") > 1]
+    margin = min((next(place for place, cell in enumerate(row.cells) if cell) for row in filled), default=0)
+    if not margin or any(row.is_data and any(row.cells[:margin]) for row in rows):
+        return rows
+    shifted = [row.after(margin) for row in rows]
+    data = [row for row in shifted if row.is_data]
+    if any(row.texts for row in data) or len(data) >= max((len(row.cells) for row in data), default=0) > 1:
+        zero_rows = sum(not row.cells for row in rows[rows.index(filled[0]) :])
+        if any(row.texts for row in data) or len(data) + zero_rows < max(len(row.cells) for row in filled):
+            return shifted
+    return rows
+
+
+def _framed(rows: list[Row], data: list[int]) -> Table:
+    top = _header_place(rows, data)
+    header = [] if top is None else rows[top].cells
+    data = [place for place in data if place != top]
+    body = rows[0 if top is None else top + 1 :]
+    if _has_row_names([rows[place] for place in data], header):
+        return _named(body, header)
+    names = header[1:] if header[:1] == [""] else header
+    square = _squared(_around_data(body), len(names))
+    return Table(square, names)
+
+
+def _header_place(rows: list[Row], data: list[int]) -> int | None:
+    """The row that names the columns, if one does."""
+    first, others = rows[data[0]], [rows[place] for place in data[1:]]
+    widest = max(len(rows[place].cells) for place in data)
+    # Names that are numbers: the first column repeats them, or they count the columns of a square.
+    if len(others) > 1 and (
+        ((not first.first or first.texts) and sorted(first.cells[1:]) == sorted(row.first for row in others))
+        or (_counts(first.cells) and len(others) == len(first.cells) >= widest)
+    ):
+        return data[0]
+    for place in reversed(range(data[0])):
+        cells = rows[place].cells
+        if len(cells) > 1 and all(cells[1:]) and len(cells) >= widest - bool(first.texts):
+            return place
+    return None
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
+    return len(cells) > 1 and any(cells == [str(base + k) for k in range(len(cells))] for base in (0, 1))
+
+
+def _has_row_names(data: list[Row], header: list[str]) -> bool:
+    if any(row.texts for row in data):
+        return True
+    firsts, width = [row.first for row in data], len(header) or max(len(row.cells) for row in data)
+    return width == len(data) + 1 and (_counts(firsts) or (bool(header) and sorted(header[1:]) == sorted(firsts)))
+
+
+def _around_data(body: list[Row]) -> list[Row]:
+    """The rows of numbers and the empty rows between the title and the notes."""
+    data = [place for place, row in enumerate(body) if row.is_data]
+    words = [place for place, row in enumerate(body) if row.cells and not row.is_data]
+    for place in words:
+        if data[0] < place < data[-1] and not body[place].first.startswith("#"):
+            raise body[place].not_a_number()
+    begin = max((place + 1 for place in words if place < data[0]), default=0)
+    end = min((place for place in words if place > data[-1]), default=len(body))
+    return [row for row in body[begin:end] if row.is_data or not row.cells]
+
+
+def _squared(rows: list[Row], named: int) -> list[Row]:
+    """Empty rows are states with no way out if the square needs them, and otherwise mere spacing."""
+    filled = [row for row in rows if row.cells]
+    size = named or max(len(filled), *(len(row.cells) for row in filled))
+    if len(filled) < size:
+        while len(rows) > size and not rows[-1].cells and rows[0].cells:
+            rows = rows[:-1]
+        if len(rows) > size:
+            line = next(row.line for row in rows if not row.cells)
+            raise InputError(f"line {line} is empty, and it is unclear which empty rows are states: fill those with 0")
+        filled = rows
+    return _checked(filled, size)
+
+
+def _checked(rows: list[Row], size: int) -> list[Row]:
+    widths = {row.width for row in rows}
+    if len(rows) != size or max(widths) < size or any(len(row.cells) > size for row in rows):
+        usual = max(widths, key=[row.width for row in rows].count)
+        for row in rows if usual == len(rows) else ():
+            if len(row.cells) > usual:
+                raise InputError(f"line {row.line} has {len(row.cells)} entries, but the matrix has {usual} rows")
+        columns = size if size != len(rows) else max(len(row.cells) for row in rows)
+        where = f"lines {rows[0].line} to {rows[-1].line}" if len(rows) > 1 else f"line {rows[0].line}"
+        raise InputError(f"{where}: the matrix must be square, but is {len(rows)} by {columns}")
+    # Programs drop the empty cells that end a row, but then a file has others too.
+    if not any("" in row.cells or len(row.cells) < min(row.width, size) for row in rows):
+        for row in rows:
+            if row.width < size:
+                raise InputError(f"line {row.line} has {row.width} of the {size} entries that a row needs")
+    return rows
+
+
+def _named(body: list[Row], header: list[str]) -> Table:
+    """A table whose first column names the rows. A name alone is a row of zeros, a title or a note."""
+    body = [row for row in body if row.cells]
+    data = [place for place, row in enumerate(body) if row.is_data]
+    widest = max(len(body[place].cells) for place in data) - 1
+    inner = range(data[0], data[-1] + 1)
+    size = max(widest, len(inner), len(header) - 1)
+    rows = [row for place, row in enumerate(body) if place in inner or (row.cells[1:] == [] and row.first in header)]
+    if len(rows) < size:
+        rows = body[0 if header else data[0] :][:size] if len(body) > size else body
+    for row in rows:
+        if not row.first:
+            raise InputError(f"line {row.line} has no state name, though other rows have")
+        if not (row.texts or header or _counts([row.first for row in rows])) and len(row.cells) <= widest:
+            raise next(row for row in rows if row.texts).not_a_number()
+    names = [row.first for row in rows]
+    if not header and sum(bool(row.texts) for row in rows) == 1 and widest + 1 == len(rows) > 1:
+        raise next(row for row in rows if row.texts).not_a_number()
+    square = _checked([row.after(1) for row in rows], max(len(rows), len(header) - 1))
+    return replace(Table(square, names), columns=_column_order(rows, header[-len(rows) :]))
+
+
+def _column_order(rows: list[Row], header: list[str]) -> list[int] | None:
+    """Where each row's state is among the columns, if both list the same names in different orders."""
+    names, columns = [row.first.casefold() for row in rows], [name.casefold() for name in header]
+    if not columns or names == columns:
+        return None
+    places = {name: place for place, name in enumerate(columns)}
+    if len(places) == len(names) and places.keys() == set(names):
+        return [places[name] for name in names]
+    for place, (row, name) in enumerate(zip(rows, names, strict=True)):
+        if places.get(name, place) != place:
+            raise InputError(f"line {row.line}: '{row.first}' is row {place + 1} but column {places[name] + 1}")
+    return None

@@ -1,0 +1,60 @@
+"""Transition files of PRISM, Storm and MRMC, which their first lines tell apart."""
+
+import re
+from pathlib import Path
+
+from ddqueue.errors import InputError
+from ddqueue.formats.chains.companions import Companions
+from ddqueue.formats.chains.contents import Contents, check_probabilities, generator, not_a_chain
+from ddqueue.formats.chains.triples import check_count, check_promise, read_triples
+from ddqueue.formats.chains.words import Text
+from ddqueue.formats.text import as_utf8, read_data
+from ddqueue.models.matrix.description import Origin
+from ddqueue.models.matrix.entries import MOST_UNMENTIONED, counted_from
+
+_PROCESS = "a Markov decision process (MDP)"
+_OTHER_KINDS = {"mdp": _PROCESS, "pomdp": _PROCESS, "ctmdp": _PROCESS, "ma": "a Markov automaton"}
+_PRISM_KIND = re.compile(rb"#\s*Transitions\s*\((\w+)\)", re.IGNORECASE)
+
+
+def read(path: Path) -> Contents:
+    text = Text(as_utf8(read_data(path)))
+    kind, base, counts = _header(text)
+    if counts is None:
+        # With no header, the length of the file bounds the states that it can mention.
+        size = min(2 * (text.data.count(b"\n") + 1) + MOST_UNMENTIONED, 2**31 - 1)
+        sources, targets, values = read_triples(text, base, size, transitions=True)
+        if not len(values):
+            raise InputError("holds no transitions")
+        size = int(max(sources.max(), targets.max())) + 1
+    else:
+        size, promised = counts
+        check_promise(text, size, promised)
+        sources, targets, values = read_triples(text, base, size, transitions=True)
+        check_count(promised, len(values), "transitions")
+    del text
+    if kind == "dtmc":
+        check_probabilities(size, sources, values, base)
+    beside = Companions(path, size, base)
+    origin = Origin(counted_from(base), variables=beside.variables())
+    return Contents(generator(size, sources, targets, values), "rows", beside.labels(), beside.rewards(), origin)
+
+
+def _header(text: Text) -> tuple[str, int, list[int] | None]:
+    """The kind of model if it is stated, the number of the first state, and the counts if there are any."""
+    words = [word.lower() for word in text.take()]
+    if not words:
+        raise InputError("is empty")
+    stated = _PRISM_KIND.search(text.data, 0, text.position)
+    kind = words[0] if len(words) == 1 or not stated else stated[1].decode().lower()
+    if kind in _OTHER_KINDS:
+        raise not_a_chain(_OTHER_KINDS[kind])
+    if words in (["ctmc"], ["dtmc"]):
+        return kind, 0, None
+    if words[0] == "states":
+        size = text.counts(words[1:], 1, "'STATES n'")
+        second = [word.lower() for word in text.take()]
+        return "", 1, size + text.counts(second[second[:1] == ["transitions"] :], 1, "'TRANSITIONS m'")
+    if len(words) in (3, 4) and all(word.isdecimal() for word in words) and words[0] != "0":
+        raise text.refusal(f"with a header of {len(words)} numbers, the file {not_a_chain(_PROCESS)}")
+    return kind, 0, text.counts(words, 2, "a header: 'states transitions' (PRISM), ctmc or dtmc (Storm), or STATES n")

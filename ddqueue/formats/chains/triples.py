@@ -1,0 +1,88 @@
+"""Lines of `from to value`, which .tra and .mtx files share."""
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.errors import InputError
+from ddqueue.formats.chains.words import Block, Text, Words, joined
+from ddqueue.models.matrix.entries import check_size
+
+Triples = tuple[Ints, Ints, Floats]
+
+_PLAIN = np.dtype([("source", np.int64), ("target", np.int64), ("value", np.float64)])
+_NUMERALS = b"0123456789+-."
+
+
+def check_promise(text: Text, states: int, entries: int, shortest: int = 4) -> None:
+    """Refuse a header that the rest of the file is too short for, before anything is allocated."""
+    if entries * shortest > len(text.data) - text.position + 1:
+        raise text.refusal(f"the header promises {entries:,} entries, which is more than the file holds")
+    try:
+        check_size(states, entries)
+    except InputError as error:
+        raise text.refusal(error.cause) from None
+
+
+def check_count(promised: int, found: int, what: str) -> None:
+    if found != promised:
+        cut = "; is it cut short?" if found < promised else ""
+        raise InputError(f"the header promises {promised:,} {what}, but the file holds {found:,}{cut}")
+
+
+def read_triples(text: Text, base: int, size: int, transitions: bool) -> Triples:
+    """The rest of a file. `transitions` are not negative, may name an action, and may be in PRISM's rows form."""
+    first = text.peek()
+    rows_form = transitions and (len(first) == 1 or ":" in "".join(first[1:2]))
+    pieces = [
+        _rows(block, base, size)
+        if rows_form
+        else _plain(block, base, size, transitions) or _general(block, base, size, transitions)
+        for block in text.blocks()
+    ]
+    sources, targets, values = joined(list(pieces), np.int32, np.int32, np.float64)
+    return sources, targets, values
+
+
+def _plain(block: Block, base: int, size: int, transitions: bool) -> Triples | None:
+    """None leaves the block to the slower reader, which also says what is wrong."""
+    table = block.plain_table(_PLAIN)
+    if table is None or not len(table):
+        return None
+    sources, targets, values = table["source"], table["target"], table["value"].copy()
+    inside = min(sources.min(), targets.min()) >= base and max(sources.max(), targets.max()) < size + base
+    if not (inside and np.isfinite(values).all()) or (transitions and values.min() < 0):
+        return None
+    return (sources - base).astype(np.int32), (targets - base).astype(np.int32), values
+
+
+def _general(block: Block, base: int, size: int, transitions: bool) -> Triples:
+    words = Words(block)
+    firsts, lengths = words.firsts, words.lengths
+    form = "'from to value'" if transitions else "'row column value'"
+    words.require(lengths >= 3, firsts, f"expected {form}, but the line is too short")
+    extra = np.flatnonzero(words.column == 3)
+    action = ~words.begin_with(_NUMERALS)[extra] & transitions & (words.spread(lengths)[extra] == 4)
+    words.require(action, extra, f"expected {form}, but {{}} follows")
+    return (
+        words.states(firsts, base, size),
+        words.states(firsts + 1, base, size),
+        read_values(words, firsts + 2, transitions),
+    )
+
+
+def _rows(block: Block, base: int, size: int) -> Triples:
+    """Lines of `from value:to value:to:action …`."""
+    words = Words(block, b":")
+    after_colon = (words.bytes[words.starts - 1] == ord(":")) & (words.column > 0)
+    rates = np.flatnonzero((words.column > 0) & ~after_colon)
+    words.require(np.append(after_colon, False)[rates + 1], rates, "expected 'value:to', not {}")
+    words.require(~np.append(after_colon, False)[words.firsts + 1], words.firsts, "expected a state before {}")
+    sources = words.spread(words.states(words.firsts, base, size))[rates]
+    return sources, words.states(rates + 1, base, size), read_values(words, rates, True)
+
+
+def read_values(words: Words, which: Ints, transitions: bool) -> Floats:
+    numbers = words.numbers(which)
+    if transitions:
+        words.require(numbers >= 0, which, "{} is negative, which a rate or a probability cannot be")
+    return numbers

@@ -1,0 +1,175 @@
+"""Splits lines of text into words and numbers with array operations, a block at a time."""
+
+import contextlib
+import re
+import reprlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddqueue.arrays import Bools, Floats, Ints
+from ddqueue.errors import InputError
+from ddqueue.formats.text import line_at
+
+_BLOCK_BYTES = 1 << 19
+_LONGEST_NAME = 256
+_SPACE = ord(" ")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Whole lines of a file, without their comments, and where in the file they begin."""
+
+    text: bytes
+    file: bytes
+    position: int
+
+    def refusal(self, line: int, cause: str) -> InputError:
+        return InputError(f"line {line_at(self.file, self.position) + line}: {cause}")
+
+    def plain_table(self, columns: np.dtype) -> np.ndarray | None:
+        """The quick way, for lines that hold just these columns of plain numbers."""
+        return _loaded(self.text.decode("latin-1").split("\n"), columns)
+
+
+class Text:
+    """A file's text, and how far it has been read."""
+
+    def __init__(self, data: bytes, comment: bytes = b"#") -> None:
+        self.data, self.position = data, 0
+        self._comment = comment
+        self._comments = re.compile(re.escape(comment) + rb"[^\n]*")
+        self._content = re.compile(rb"^[ \t]*(?!%s)\S.*" % re.escape(comment), re.MULTILINE)
+        self._last = 0
+
+    def peek(self, comments: bool = True) -> list[str]:
+        """The words of the next line that is neither blank nor a comment; none at the end."""
+        found = self._content.search(self.data, self.position)
+        self._last = found.start() if found else len(self.data)
+        return (found[0].partition(self._comment)[0] if comments else found[0]).decode().split() if found else []
+
+    def take(self, comments: bool = True) -> list[str]:
+        """Without `comments`, the comment sign within the line is a letter like any other."""
+        words = self.peek(comments)
+        self.position = self.data.find(b"\n", self._last) + 1 or len(self.data)
+        return words
+
+    def refusal(self, cause: str) -> InputError:
+        """About the line that was looked at last."""
+        return InputError(f"line {line_at(self.data, self._last)}: {cause}")
+
+    def counts(self, words: list[str], how_many: int, expected: str) -> list[int]:
+        if len(words) != how_many or not all(re.fullmatch(r"[0-9]{1,30}", word) for word in words):
+            raise self.refusal(f"expected {expected}, not {reprlib.repr(' '.join(words))}")
+        return [int(word) for word in words]
+
+    def blocks(self) -> Iterator[Block]:
+        """The rest of the file."""
+        position = self.position
+        while position < len(self.data):
+            end = self.data.find(b"\n", position + _BLOCK_BYTES) + 1 or len(self.data)
+            text = self.data[position:end]
+            yield Block(self._comments.sub(b"", text) if self._comment in text else text, self.data, position)
+            position = end
+
+
+class Words:
+    """The words of a block. Each has its `line` in the block and its `column` in that line, both from 0.
+
+    Methods take the words that they work on as an array of their numbers.
+    """
+
+    def __init__(self, block: Block, separators: bytes = b"") -> None:
+        self.block, self.bytes = block, np.frombuffer(block.text, np.uint8)
+        blanks = b" \t\n\v\f" + separators
+        spaced = block.text.translate(bytes.maketrans(blanks, b" " * len(blanks)))
+        edges = np.flatnonzero(np.diff(np.frombuffer(spaced, np.uint8) == _SPACE, prepend=True, append=True))
+        self.starts, self.ends = edges[::2], edges[1::2]
+        self.line = self.count_before(b"\n")
+        self.firsts = np.flatnonzero(np.diff(self.line, prepend=-1))
+        self.lengths = np.diff(self.firsts, append=len(self.starts))
+        self.column = np.arange(len(self.starts)) - self.spread(self.firsts)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From one value for each line that has words, one for each word."""
+        return np.repeat(values, self.lengths)
+
+    def count_before(self, letter: bytes) -> Ints:
+        """How often a letter occurs in the block before each word."""
+        following = np.searchsorted(self.starts, np.flatnonzero(self.bytes == ord(letter)), side="right")
+        return np.cumsum(np.bincount(following, minlength=len(self.starts) + 1))[:-1]
+
+    def begin_with(self, letters: bytes) -> Bools:
+        wanted = np.zeros(256, bool)
+        wanted[list(letters)] = True
+        return wanted[self.bytes[self.starts]]
+
+    def shown(self, word: int) -> str:
+        return reprlib.repr(self.block.text[self.starts[word] : self.ends[word]].decode(errors="replace"))
+
+    def require(self, holds: Bools, words: Ints, cause: str) -> None:
+        """Refuse the first word for which a condition fails; {} in the cause stands for it."""
+        if not holds.all():
+            word = int(words[holds.argmin()])
+            raise self.block.refusal(int(self.line[word]), cause.replace("{}", self.shown(word)))
+
+    def numbers(self, words: Ints) -> Floats:
+        """The finite values of words that are decimal numbers or fractions."""
+        sizes = self.ends[words] - self.starts[words] + 1
+        stops = np.cumsum(sizes)
+        letters = self.bytes.take(np.repeat(self.ends[words] + 1 - stops, sizes) + np.arange(sizes.sum()), mode="clip")
+        letters[stops - 1] = _SPACE
+        slashes = np.flatnonzero(letters == ord("/"))
+        fractions = np.searchsorted(stops, slashes, side="right")
+        letters[slashes] = _SPACE
+        values = _loaded([letters.tobytes().decode("latin-1")], np.dtype(np.float64))
+        if values is None or len(values) != len(words) + len(slashes) or (np.diff(fractions) == 0).any():
+            readable = [_NUMBER.fullmatch(self.block.text, self.starts[word], self.ends[word]) for word in words]
+            self.require(np.array(readable, bool), words, "{} is not a number (decimals are written with a point)")
+            raise self.block.refusal(0, "the numbers from here on cannot be read")
+        if len(slashes):
+            below = fractions + 1 + np.arange(len(slashes))
+            with np.errstate(all="ignore"):
+                values[below - 1] /= np.where(np.isfinite(values[below]), values[below], np.nan)
+            values = np.delete(values, below)
+        self.require(np.isfinite(values), words, "{} is not a finite number")
+        return values
+
+    def states(self, words: Ints, base: int, size: int) -> Ints:
+        """The states, counted from 0, that words name when counting from `base`."""
+        values = self.numbers(words) - base
+        cause = f"{{}} is not a state: they are numbered from {base} to {size - 1 + base}"
+        self.require((values >= 0) & (values < size) & (values == np.floor(values)), words, cause)
+        return values.astype(np.int32)
+
+    def names(self, words: Ints) -> tuple[list[str], Ints]:
+        """The different texts of some words, and which of them each word has."""
+        sizes = self.ends[words] - self.starts[words]
+        self.require(sizes <= _LONGEST_NAME, words, "{} is too long for a name")
+        places = np.arange(sizes.max(initial=1))
+        letters = self.bytes.take(self.starts[words, None] + places, mode="clip") * (places < sizes[:, None])
+        texts, which = np.unique(letters.view(f"S{len(places)}").reshape(-1), return_inverse=True)
+        return [text.decode() for text in texts], which
+
+
+_DECIMAL = rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = re.compile(_DECIMAL + rb"(?:/" + _DECIMAL + rb")?")
+
+
+def _loaded(lines: list[str], dtype: np.dtype[Any]) -> np.ndarray | None:
+    with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError, DeprecationWarning):
+        # NumPy warns of an empty input, and an old one merely warns as it cuts 1.5 to the integer 1.
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("error", DeprecationWarning)
+        # Outside ASCII, some bytes would pass for spaces.
+        if all(map(str.isascii, lines)):
+            return np.loadtxt(lines, dtype, comments=None, ndmin=1)
+    return None
+
+
+def joined(pieces: list[tuple[np.ndarray, ...]], *dtypes: type) -> list[np.ndarray]:
+    """The blocks' arrays, joined column by column."""
+    return [np.concatenate([np.empty(0, dtype), *(piece[k] for piece in pieces)]) for k, dtype in enumerate(dtypes)]
