@@ -25,6 +25,8 @@ class Estimate:
     value: float
     error: float
     magnitude: float
+    # Set where the error belongs to the model, so that no method could make it smaller.
+    cause: str = ""
 
     @property
     def relative_error(self) -> float:

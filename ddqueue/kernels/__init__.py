@@ -21,3 +21,18 @@ def address(array: NDArray[Any], dtype: type[np.generic]) -> ctypes.c_void_p:
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous {np.dtype(dtype)} array, not {array.dtype}")
     return array.ctypes.data_as(ctypes.c_void_p)
+
+
+def call(library: str, function: str, *arguments: Any) -> int:
+    """Call a kernel with contiguous arrays, ints (as int64_t), floats (as double) and ctypes objects."""
+    kernel = getattr(load(library), function)
+    kernel.restype = ctypes.c_int64
+    return int(kernel(*map(_as_argument, arguments)))
+
+
+def _as_argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return address(value, value.dtype.type)
+    if isinstance(value, int | np.integer):
+        return ctypes.c_int64(int(value))
+    return ctypes.c_double(value) if isinstance(value, float) else value

@@ -7,7 +7,7 @@ import numpy as np
 from ddqueue.chain.chain import Chain
 from ddqueue.chain.distribution import Distribution, Estimate, LogDistribution
 from ddqueue.chain.functions import Product, SumOfProducts
-from ddqueue.errors import ConvergenceError
+from ddqueue.errors import ConvergenceError, InputError
 from ddqueue.methods.job import Answer, ChainAnswer, Job
 
 # The accuracy promise holds for measures from here up.
@@ -54,6 +54,8 @@ def judge(job: Job, answer: Answer, keeps_promise: bool) -> Verdict:
         if _resolved(estimate, tol, distribution):
             measures[name] = estimate.value if estimate.magnitude > _SMALLEST_NORMAL else 0.0
             worst = max(worst, estimate.relative_error * (estimate.magnitude >= SMALLEST_PROMISED))
+        elif estimate.cause:
+            raise InputError(estimate.cause, name)
         elif keeps_promise and not estimate.magnitude + estimate.error < SMALLEST_PROMISED:
             error = f"{estimate.relative_error:.1e}"
             raise ConvergenceError(f"the estimated error of {name} is {error}, and the tolerance is {tol:g}")

@@ -25,7 +25,14 @@ class Halo:
         own = module.Vec().createWithArray(np.empty(self.owned), (self.owned, None), comm=self.team.comm)
         copies = module.Vec().createWithArray(np.empty(len(self.ghosts)), comm=module.COMM_SELF)
         wanted = module.IS().createGeneral(petsc.indices(self.ghosts), comm=module.COMM_SELF)
-        return module.Scatter().create(own, wanted, copies, None), own, copies
+        scatter = module.Scatter().create(own, wanted, copies, None)
+        wanted.destroy()
+        return scatter, own, copies
+
+    def close(self) -> None:
+        """Free the PETSc objects, which hold on to the communicator. Collective."""
+        for item in vars(self).pop("_scatter", ()):
+            item.destroy()
 
     def _exchange(self, values: Floats, reverse: bool) -> None:
         if self.team.size == 1:
