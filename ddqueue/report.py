@@ -1,16 +1,24 @@
 """A solution as a table for people. No digit is shown that the tolerance does not cover."""
 
+import html
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ddqueue.chain.distribution import Estimate, ListedDistribution
+from ddqueue.models.base import Model
 from ddqueue.parallel.memory import format_bytes
 
 if TYPE_CHECKING:
     from ddqueue.solution import Solution
 
 _WIDEST_TABLE = 100
+_ALL_STATES = 20
+_GROUPED = re.compile(r"(?!reward\.)([^()<>=]+)\.([^\W\d]\w*(?:\(.*\))?)")
 
 
 def format_value(value: float, tol: float) -> str:
@@ -28,6 +36,11 @@ def format_range(lowest: float, highest: float) -> str:
     return f"[{math.floor(lowest / unit) * unit:.{digits}g}, {math.ceil(highest / unit) * unit:.{digits}g}]"
 
 
+def format_cell(value: float | None, bounds: tuple[float, float] | None, tol: float) -> str:
+    """A measure's value, or else its range."""
+    return format_value(value, tol) if value is not None else format_range(*bounds) if bounds else ""
+
+
 def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
@@ -39,20 +52,55 @@ def format_table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(row).rstrip() for row in padded)
 
 
-def measure_tables(solution: "Solution") -> list[list[list[str]]]:
+def html_table(tables: Sequence[Sequence[Sequence[str]]], remarks: Sequence[str]) -> str:
+    """Tables whose first rows are headings, and paragraphs under them, for a notebook."""
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells) + "</tr>"
+
+    parts = [
+        f"<table><thead>{row(head, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
+        for head, *body in tables
+    ]
+    return "\n".join([*parts, *(f"<p>{html.escape(remark)}</p>" for remark in remarks)])
+
+
+def likeliest_states(chain: Model, distribution: ListedDistribution) -> dict[str, Estimate]:
+    """By name, all the states of a small chain in order, or else the ten most probable. Collective."""
+    from ddqueue.models.matrix.description import outline_of
+
+    outline, chances = outline_of(chain), distribution.probabilities
+    own = np.argsort(-chances, kind="stable")[:_ALL_STATES]
+    columns = (values[own].tolist() for values in (distribution.keys, chances, distribution.errors))
+    found = sorted(row for rows in distribution.team.allgather(list(zip(*columns, strict=True))) for row in rows)
+    if outline.states > _ALL_STATES:
+        found = sorted(found, key=lambda row: -row[1])[:10]
+    return {(outline.names[key] if outline.names else str(key)): Estimate(p, error, p) for key, p, error in found}
+
+
+def _state_table(solution: "Solution") -> list[list[str]]:
+    rows = [["state" if (solution.states or 0) <= _ALL_STATES else "likeliest states", "probability"]]
+    for name, found in solution._likeliest.items():
+        bounds = max(found.value - found.error, 0), found.value + found.error
+        rows.append(
+            [name, format_cell(found.value if found.relative_error <= solution.tol else None, bounds, solution.tol)]
+        )
+    return rows
+
+
+def _measure_tables(solution: "Solution") -> tuple[list[list[str]], list[list[str]]]:
     """Tables of text: measures named GROUP.measure with a column for each group, and then the others."""
-    cells = {
-        name: format_range(*solution.unresolved[name]) if value is None else format_value(value, solution.tol)
-        for name, value in solution.measures.items()
-    }
-    parts = {name: name.rpartition(".") for name in cells}
-    groups = list(dict.fromkeys(group for group, _, _ in parts.values() if group and group != "reward"))
-    labels = list(dict.fromkeys(label for group, _, label in parts.values() if group in groups))
+    if solution._likeliest:
+        return _state_table(solution), []
+    cells = {name: format_cell(x, solution.unresolved.get(name), solution.tol) for name, x in solution.measures.items()}
+    parts = {name: match.groups() for name in cells if (match := _GROUPED.fullmatch(name))}
+    groups = list(dict.fromkeys(group for group, _ in parts.values()))
+    labels = list(dict.fromkeys(label for _, label in parts.values()))
     grid = [["", *groups], *([label, *(cells.get(f"{group}.{label}", "") for group in groups)] for label in labels)]
-    if len(groups) > len(labels) or _width(format_table(grid).partition("\n")[0]) > _WIDEST_TABLE:
+    too_wide = _width(format_table(grid).partition("\n")[0]) > _WIDEST_TABLE
+    if len(groups) > len(labels) or (too_wide and len(labels) < 2 * len(groups)):
         grid = [list(row) for row in zip(*grid, strict=True)]
-    others = [[name, cell] for name, cell in cells.items() if parts[name][0] not in groups]
-    return [table for table in (grid if groups else [], others) if table]
+    return grid if groups else [], [[name, cell] for name, cell in cells.items() if name not in parts]
 
 
 def _counted(count: int, noun: str) -> str:
@@ -69,8 +117,15 @@ def summary(solution: "Solution") -> str:
     )
 
 
+def _remarks(solution: "Solution") -> list[str]:
+    ranges = f"A range is a measure that {solution.method} could not resolve to the tolerance."
+    return [summary(solution), *[ranges] * bool(solution.unresolved)]
+
+
 def format_solution(solution: "Solution") -> str:
-    parts = [*map(format_table, measure_tables(solution)), summary(solution)]
-    if solution.unresolved:
-        parts.append(f"A range is a measure that {solution.method} could not resolve to the tolerance.")
-    return "\n\n".join(parts)
+    return "\n\n".join([*(format_table(table) for table in _measure_tables(solution) if table), *_remarks(solution)])
+
+
+def html_solution(solution: "Solution") -> str:
+    grid, others = _measure_tables(solution)
+    return html_table([grid] * bool(grid) + [[["measure", "value"], *others]] * bool(others), _remarks(solution))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ddqueue.arrays import Floats
-from ddqueue.chain.distribution import Distribution
+from ddqueue.chain.distribution import Distribution, Estimate, ListedDistribution
 from ddqueue.chain.grid import Axis
-from ddqueue.errors import InputError
+from ddqueue.errors import ConvergenceError, InputError
 from ddqueue.models import validation
 from ddqueue.models.base import Model
 from ddqueue.parallel.memory import available_bytes, format_bytes
-from ddqueue.report import format_solution
+from ddqueue.report import format_range, format_solution, html_solution, likeliest_states
 
 RESULT_FORMAT = 1
 
@@ -45,6 +45,13 @@ class Solution:
     peak_memory_bytes: int
     _distribution: Distribution | None = field(default=None)
     _model: Model | None = field(default=None)
+    # What the table shows of a chain that has no measures. It is found at once, since printing is not collective.
+    _likeliest: dict[str, Estimate] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        chain = self._model if self._model and self._model.kind == "chain" else None
+        if chain and not (self.measures or self._likeliest) and isinstance(self._distribution, ListedDistribution):
+            self._likeliest.update(likeliest_states(chain, self._distribution))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
@@ -88,11 +95,70 @@ class Solution:
             whole.reshape(-1)[keys] = probabilities
         return whole
 
+    def wait_within(self, queue: str, time: float) -> float:
+        """The share of the customers who join a queue whose wait ends by `time`, in service or abandonment."""
+        return self._service_level(queue, "wait_within", time)
+
+    def wait_exceeds(self, queue: str, time: float) -> float:
+        """The share who wait longer than `time`. Unlike 1 − wait_within, it keeps its digits when small."""
+        return self._service_level(queue, "wait_exceeds", time)
+
+    def served_within(self, queue: str, time: float) -> float:
+        """The share of the customers who join a queue whose service begins by `time`."""
+        return self._service_level(queue, "served_within", time)
+
+    def wait_percentile(self, queue: str, percent: float) -> float:
+        """The shortest time by which `percent` in 100 of the waits have ended."""
+        return self._service_level(queue, "wait_percentile", percent)
+
+    def abandonment_probability(self, queue: str) -> float:
+        """The share of the customers who join a queue who give up waiting."""
+        return self._service_level(queue, "abandonment_probability", None)
+
+    def length_probability(self, queue: str, customers: int) -> float:
+        """The share of the time that a queue holds just that many, those in service included."""
+        return self._service_level(queue, "length_probability", customers)
+
+    def length_percentile(self, queue: str, percent: float) -> int:
+        """The fewest customers that a queue stays within for `percent` in 100 of the time."""
+        return round(self._service_level(queue, "length_percentile", percent))
+
+    def overflow_rate(self, queue: str, target: str) -> float:
+        """How many of a queue's outside customers overflow into `target`, per unit of time."""
+        return self._service_level(queue, "overflow_rate", target)
+
+    def plot(self, picture: str = "marginals", *axes: str) -> Any:
+        """A matplotlib figure: 'marginals', 'heatmap', 'subdomains', 'waits' or 'convergence'."""
+        from ddqueue.analysis.plots import draw
+
+        return draw(picture, [self], axes)
+
     def save(self, directory: str | os.PathLike[str], *, distribution: bool = True) -> None:
         """Write result.json and the distribution, as `--output` does."""
         from ddqueue.formats.results import save
 
         save(self, directory, distribution)
+
+    def _service_level(self, queue: str, level: str, argument: object) -> float:
+        from ddqueue.models.network.formulation import NetworkFormulation
+
+        formulation = self._model and self._model._formulation
+        if not isinstance(formulation, NetworkFormulation):
+            raise InputError(f"{level} needs a model of the kind network, solved in this run")
+        distribution = self._stored()
+        estimate = formulation.service_levels.make(queue, level, argument).estimate(distribution)
+        if estimate is None:
+            raise InputError(f"{level} is undefined, since no customer joins '{queue}'")
+        if estimate.magnitude + estimate.error <= 1e-300:
+            return 0.0
+        if estimate.relative_error <= self.tol:
+            return estimate.value
+        if estimate.cause:
+            raise InputError(estimate.cause)
+        bounds = format_range(max(estimate.value - estimate.error, 0), estimate.value + estimate.error)
+        raise ConvergenceError(
+            f"{self.method} did not resolve {queue}.{level} ({bounds}); put it in the model's measures and solve again"
+        )
 
     def _stored(self) -> Distribution:
         if self._distribution is None:
@@ -101,3 +167,6 @@ class Solution:
 
     def __repr__(self) -> str:
         return format_solution(self)
+
+    def _repr_html_(self) -> str:
+        return html_solution(self)

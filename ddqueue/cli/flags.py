@@ -4,32 +4,38 @@ import argparse
 from typing import Any
 
 from ddqueue.errors import InputError
-from ddqueue.formats.loading import load
+from ddqueue.formats.loading import load_together
 from ddqueue.methods.registry import METHODS
 from ddqueue.models.base import Model
 from ddqueue.parallel.team import Team
 
 
-def add_model_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a model (.toml) or a chain (.tra, .drn, .mtx, .npz, .csv)")
+def add_model_flags(parser: argparse.ArgumentParser, with_file: bool = True) -> None:
+    if with_file:
+        parser.add_argument("file", metavar="FILE", help="a model (.toml) or a chain (.tra, .drn, .mtx, .npz, .csv)")
     add = parser.add_argument_group("the model").add_argument
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="replace a parameter; may be repeated")
     add("--layout", type=str.lower, choices=["rows", "columns"], help="a matrix's rows or columns are the states left")
     add("--start", type=int, metavar="INDEX", help="a chain's first state, counted from 0")
 
 
-def add_solve_flags(parser: argparse.ArgumentParser) -> None:
-    add_model_flags(parser)
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
-    add("--method", default="auto", metavar="M", help="one of the methods below (default: auto)")
+    add("--method", default="auto", metavar="M", help="a method's name (default: auto)")
     add("--option", action="append", default=[], metavar="KEY=VALUE", help="a method's option, such as parts=3,2")
     add("--tol", type=float, default=1e-8, help="relative error of every measure (default: 1e-8; least: 1e-12)")
     add("--petsc", default="", metavar='"OPTIONS"', help='passed to PETSc, such as "-ksp_monitor"')
-    add("--checkpoint", metavar="DIR", help="save there periodically and on a signal, and resume from there")
+
+
+def add_solve_flags(parser: argparse.ArgumentParser) -> None:
+    add_model_flags(parser)
+    add_method_flags(parser)
     add = parser.add_argument_group("the output").add_argument
+    add("--measure", action="append", default=[], metavar="[NAME=]FORMULA", help='such as "q1.wait_percentile(95)"')
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--output", metavar="DIR", help="store the result in this folder")
     add("--no-distribution", action="store_true", help="with --output, leave out the probabilities")
+    add("--checkpoint", metavar="DIR", help="save there periodically and on a signal, and resume from there")
     add("--quiet", action="store_true", help="show no progress")
     summaries = {"auto": "the fastest that fits; moves on if it falls short"}
     summaries |= {name: method.summary for name, method in METHODS.items()}
@@ -48,8 +54,13 @@ def assignments(texts: list[str], flag: str) -> dict[str, str]:
 
 
 def load_model(arguments: argparse.Namespace, team: Team) -> Model:
-    with team.agreed():
-        return load(arguments.file, assignments(arguments.set, "--set"), layout=arguments.layout, start=arguments.start)
+    """The model that the flags describe. Collective."""
+    model = load_together(team, arguments.file, assignments(arguments.set, "--set"), arguments.layout, arguments.start)
+    if not getattr(arguments, "measure", None):
+        return model
+    from ddqueue.analysis.requests import with_measures
+
+    return with_measures(model, arguments.measure)[0]
 
 
 def solve_keywords(arguments: argparse.Namespace) -> dict[str, Any]:

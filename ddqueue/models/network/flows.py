@@ -16,6 +16,8 @@ class Flows:
         self.offered, self.lost, self.joining, self.leaving, self.served = (
             [list[Product]() for _ in rules.queues] for _ in range(5)
         )
+        # Single customers who join: the rate, and how many more than the state's own they find there.
+        self.entries = [list[tuple[Product, int]]() for _ in rules.queues]
         self._steps: dict[tuple[tuple[int, int], ...], list[Product]] = defaultdict(list)
         for queue in range(len(rules.queues)):
             self._add_arrivals(queue)
@@ -32,6 +34,8 @@ class Flows:
             for flows, queues in ((self.joining, move.joined), (self.leaving, move.left)):
                 for queue in set(queues):
                     flows[queue].append(self._rules.rate(move, intensity, queues.count(queue)))
+            for order, queue in enumerate(move.joined):
+                self.entries[queue].append((rate, move.joined[:order].count(queue) - move.left.count(queue)))
         return rate
 
     def _add_arrivals(self, queue: int) -> None:

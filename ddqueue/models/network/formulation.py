@@ -10,10 +10,12 @@ from ddqueue.chain.functions import AxisFunction, Product, StateFunction, SumOfP
 from ddqueue.chain.grid import Axis, Grid
 from ddqueue.chain.measures import Balance, Mean, Measure, Ratio
 from ddqueue.chain.spaces import share_boxes
+from ddqueue.errors import located
 from ddqueue.models.base import Formulation
 from ddqueue.models.network.description import Network
 from ddqueue.models.network.flows import Flows
 from ddqueue.models.network.rules import Rules, as_float
+from ddqueue.models.network.service_levels import ServiceLevels
 from ddqueue.models.state_functions import with_user_measures
 from ddqueue.models.validation import leaving_share
 from ddqueue.parallel.partition import Box
@@ -36,6 +38,10 @@ class NetworkFormulation(Formulation):
     @functools.cached_property
     def flows(self) -> Flows:
         return Flows(self.rules)
+
+    @functools.cached_property
+    def service_levels(self) -> ServiceLevels:
+        return ServiceLevels(self.rules, self.flows, self.parameters)
 
     def boxes(self) -> list[Box]:
         """Disjoint boxes that make up the states: nobody waits while the queue's helper has an idle server."""
@@ -69,7 +75,14 @@ class NetworkFormulation(Formulation):
             for name, queue in self.rules.axis.items()
             for label, measure in self._measures_of(queue).items()
         }
-        return with_user_measures(standard, self.network.measures, self.grid, self.parameters)
+        formulas, levels = self.network.measures, {}
+        for name, formula in formulas.items():
+            with located(f"measures.{name}"):
+                if name not in standard and (level := self.service_levels.read(formula)):
+                    levels[name] = level
+        means = {name: formula for name, formula in formulas.items() if name not in levels}
+        measures = with_user_measures(standard, means, self.grid, self.parameters) | levels
+        return {name: measures[name] for name in (*standard, *formulas)}
 
     def _measures_of(self, queue: int) -> dict[str, Measure]:
         def of_length(function: AxisFunction, scale: float = 1.0) -> SumOfProducts:

@@ -85,11 +85,17 @@ class Rules:
 
     def outside_arrival(self, queue: int) -> tuple[list[Move], list[Move]]:
         """The moves of a single outside customer who gets in somewhere, and the boxes where it is lost."""
-        admitted, refused = self._arrive(self.anywhere, queue)
+        overflowing, refused = self.overflow(queue)
+        at_home = self._arrive(self.anywhere, queue)[0]
+        return at_home + [move for moves in overflowing.values() for move in moves], refused
+
+    def overflow(self, queue: int) -> tuple[dict[int, list[Move]], list[Move]]:
+        """By target, the moves of an outside customer who overflows there; and the boxes where it is lost."""
+        admitted, refused = {}, self._arrive(self.anywhere, queue)[1]
         for target in (self.axis[name] for name in self.queues[queue].overflow):
             limit = self.queues[target].capacity - self.queues[target].reserved
             parts = [move.split(target, limit) for move in refused]
-            admitted += [done for room, _ in parts for move in room for done in self._arrive(move, target)[0]]
+            admitted[target] = [done for room, _ in parts for move in room for done in self._arrive(move, target)[0]]
             refused = [move for _, closed in parts for move in closed]
         return admitted, refused
 
@@ -102,6 +108,14 @@ class Rules:
             for target, share in routing.items():
                 for routed in self._arrive(freed, self.axis[target])[0]:
                     yield routed, Intensity(speed * share, weights)
+
+    def repeats(self, queue: int) -> Iterator[tuple[Move, Intensity]]:
+        """Where a service ends but is repeated, since the customer finds its target full."""
+        described = self.queues[queue]
+        for freed in self.remove(self.anywhere.split(queue, 1)[1][0], queue):
+            for target, share in described.routing.items():
+                for blocked in self._arrive(freed, self.axis[target])[1]:
+                    yield blocked, Intensity(described.service_rate * share, {queue: self.busy(queue)})
 
     def remove(self, move: Move, queue: int, count: int = 1) -> list[Move]:
         """Take customers out; each server that this leaves idle takes one who waits in the helped queue."""

@@ -1,0 +1,74 @@
+"""Measures asked for outside the model file, as by `--measure`."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from ddqueue.analysis.ranges import numbers, split_arguments
+from ddqueue.errors import InputError, located
+from ddqueue.models import validation
+from ddqueue.models.base import Model
+from ddqueue.models.network import Network
+from ddqueue.models.network.service_levels import SERVICE_LEVELS, Request
+
+MOST_MEASURES = 10_000
+
+_NAMED = re.compile(r"\s*([^=<>!()]*[^=<>!()\s])\s*=(?!=)(.*)", re.DOTALL)
+
+
+def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
+    """The model with more entries in `[measures]`, and the names of the measures that the texts stand for.
+
+    A text is NAME=FORMULA, the name of a measure that the model has anyway, or a formula that is its own name.
+    """
+    texts = list(texts)
+    if not texts:
+        return model, []
+    with located(file=model._file):
+        present, names, added = model._formulation.measures(), [], dict[str, str]()
+        for text in texts:
+            with located(f"--measure {text}"):
+                for name, formula in ({text.strip(): ""} if text.strip() in present else _entries(model, text)).items():
+                    if name != formula and formula and (name in present or added.get(name, formula) != formula):
+                        raise InputError(f"the name '{name}' is already that of a measure")
+                    names.append(name)
+                    if name not in present:
+                        added[name] = formula
+        return _extended(model, added) if added else model, list(dict.fromkeys(names))
+
+
+def _extended(model: Any, formulas: dict[str, str]) -> Model:
+    if not (dataclasses.is_dataclass(model) and isinstance(getattr(model, "measures", None), dict)):
+        name = next(iter(formulas))
+        validation.known(name, model._formulation.measures(), "--measure", "measure")
+    extended: Model = dataclasses.replace(model, measures={**model.measures, **formulas})
+    validation.settle(extended, _file=model._file)
+    return extended
+
+
+def _entries(model: Model, text: str) -> dict[str, str]:
+    if named := _NAMED.fullmatch(text):
+        if not named[2].strip():
+            raise InputError("expected NAME=FORMULA")
+        return {named[1]: named[2].strip()}
+    request = Request.parse(text)
+    if request is None or not isinstance(model, Network) or request.queue not in ("", *model.queues):
+        return {text.strip(): text.strip()}
+    queues = [request.queue] if request.queue else list(model.queues)
+    requests = [Request(q, request.level, argument) for q in queues for argument in _arguments(model, q, request)]
+    if not requests:
+        raise InputError("there is no overflow to measure")
+    return {str(each): str(each) for each in requests}
+
+
+def _arguments(model: Network, queue: str, request: Request) -> list[str]:
+    """A list or a range stands for each of its values, and no argument for all targets or all lengths."""
+    needs, described = SERVICE_LEVELS[request.level], model.queues[queue]
+    if needs == "QUEUE" and not request.argument:
+        return list(described.overflow)
+    items = split_arguments(request.argument or f"0:{described.capacity}" * (needs == "CUSTOMERS"))
+    found = [value for item in items for value in (map(str, numbers(item)) if ":" in item else [item])]
+    if len(found) > MOST_MEASURES:
+        raise InputError(f"stands for more than {MOST_MEASURES:,} measures: give a shorter range")
+    return found

@@ -1,0 +1,116 @@
+"""The law of the wait of the customers who join one queue, and its percentiles."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ddqueue.chain.distribution import Distribution, Estimate
+from ddqueue.chain.functions import SumOfProducts
+from ddqueue.errors import InputError
+from ddqueue.models.network.entries import joining_weighted, times
+from ddqueue.models.network.flows import Flows
+from ddqueue.models.network.line import Chances, Line
+from ddqueue.models.network.rules import Rules
+
+# A probability this close, relatively, to a percentile's level has reached it: exact ties are common.
+TIE = 1e-10
+# Blocking this rare is beneath the accuracy promise, so it is no reason to refuse.
+_NEGLIGIBLE = 1e-112
+
+Law = Callable[[Line, float], Chances]
+
+
+class Waits:
+    """The waits in one queue. They follow from what a customer finds, unless the line is disturbed later."""
+
+    def __init__(self, rules: Rules, flows: Flows, queue: int) -> None:
+        self._rules, self._flows, self._queue = rules, flows, queue
+        self.described, self._name = rules.queues[queue], list(rules.axis)[queue]
+        self._joining = SumOfProducts(flows.joining[queue])
+
+    def require_orderly_line(self) -> None:
+        """Refuse the features by which customers leave the line out of turn."""
+        described, start = self.described, f"the waits in '{self._name}' have no exact distribution here, since"
+        if described.capacity > described.servers:
+            if described.helped_by is not None:
+                raise InputError(f"{start} its customers jump to '{described.helped_by}'; its mean_wait is exact")
+            if described.negative_rate > 0:
+                raise InputError(f"{start} negative customers remove them in no stated order; its mean_wait is exact")
+
+    def share(self, distribution: Distribution, law: Law, time: float) -> Estimate | None:
+        """The share of those who join for whom the law's event happens, were no service ever repeated."""
+        chances = law(Line(self.described), time)
+        counted = joining_weighted(self._rules, self._flows, self._queue, chances.by_place)
+        found = distribution.ratio(counted, self._joining)
+        if found is None:
+            return None
+        return Estimate(min(found.value, 1.0), found.error + chances.relative_error * found.value, found.magnitude)
+
+    def allowing_for_blocking(self, distribution: Distribution, found: Estimate, leverage: float = 1.0) -> Estimate:
+        """The estimate with the most that repeated services can change it, at `leverage` per unit of probability.
+
+        Only a customer who waits while a service is repeated waits longer than the law says, and the mean
+        number of such repeats per customer bounds their share.
+        """
+        rules, queue = self._rules, self._queue
+        repeats = SumOfProducts(times(rules.rate(*stay), queue, rules.waiting(queue)) for stay in rules.repeats(queue))
+        held = distribution.ratio(repeats, self._joining) if repeats.terms else None
+        if held is None:
+            return found
+        bound = leverage * (held.value + held.error)
+        widened = dataclasses.replace(found, error=found.error + bound)
+        if not leverage * (held.value - held.error) > found.error + _NEGLIGIBLE:
+            return widened
+        power = math.ceil(math.log10(min(widened.relative_error, 1)))
+        remedy = f", or allow --tol 1e{power}" if power < 0 else ""
+        cause = (
+            f"the waits in '{self._name}' are inexact, since up to {min(held.value, 1):.1e} of its customers wait "
+            f"behind one who is blocked by a full queue; give the queues that it routes to more capacity{remedy}"
+        )
+        return dataclasses.replace(widened, cause=cause)
+
+
+@dataclass(frozen=True)
+class WaitShare:
+    waits: Waits
+    law: Law
+    time: float
+
+    def estimate(self, distribution: Distribution) -> Estimate | None:
+        found = self.waits.share(distribution, self.law, self.time)
+        # Whether a customer waits at all is settled as it joins.
+        return found if found is None or self.time == 0 else self.waits.allowing_for_blocking(distribution, found)
+
+
+@dataclass(frozen=True)
+class WaitPercentile:
+    """The shortest time that only the share `tail` of the customers wait longer than."""
+
+    waits: Waits
+    tail: float
+
+    def estimate(self, distribution: Distribution) -> Estimate | None:
+        from scipy.optimize import brentq
+
+        def longer(time: float) -> Estimate:
+            return self.waits.share(distribution, Line.wait_exceeds, time) or Estimate(0.0, 0.0, 0.0)
+
+        waiting = self.waits.share(distribution, Line.wait_exceeds, 0.0)
+        if waiting is None:
+            return None
+        if waiting.value + waiting.error <= self.tail * (1 + TIE):
+            return Estimate(0.0, 0.0, 0.0)
+        if not waiting.value - waiting.error > self.tail:
+            return Estimate(0.0, math.inf, 0.0)
+        queue = self.waits.described
+        early, late = 0.0, 1 / (queue.servers * queue.service_rate + queue.abandonment_rate)
+        while longer(late).value > self.tail:
+            early, late = late, 4 * late
+        time = brentq(lambda t: longer(t).value - self.tail, early, late, xtol=1e-300, rtol=1e-15, disp=False)
+        before, there, after = (longer(time * (1 + shift)) for shift in (-1e-5, 0, 1e-5))
+        if not before.value > after.value:
+            return Estimate(time, math.inf, time)
+        leverage = 2e-5 * time / (before.value - after.value)
+        error = leverage * (there.error + abs(there.value - self.tail))
+        return self.waits.allowing_for_blocking(distribution, Estimate(time, error, time), leverage)

@@ -1,0 +1,76 @@
+"""Our waits and losses against seeded simulations by Ciw, which shares no code or formula with us."""
+
+import ciw
+import numpy as np
+import pytest
+from scipy import stats
+
+import ddqueue
+from ddqueue import Network, Queue
+
+BATCHES, WARM_UP = 20, 50.0
+
+
+def simulate(queues, until, seed, **keys):
+    """Ciw's records of the customers who came after the warm-up and had time to leave."""
+
+    def exponential(rate):
+        return ciw.dists.Exponential(rate) if rate else None
+
+    ciw.seed(seed)
+    network = ciw.create_network(
+        arrival_distributions=[exponential(queue.arrival_rate) for queue in queues.values()],
+        service_distributions=[exponential(queue.service_rate) for queue in queues.values()],
+        reneging_time_distributions=[exponential(queue.abandonment_rate) for queue in queues.values()],
+        number_of_servers=[queue.servers for queue in queues.values()],
+        queue_capacities=[queue.capacity - queue.servers for queue in queues.values()],
+        routing=[[float(queue.routing.get(target, 0)) for target in queues] for queue in queues.values()],
+        **keys,
+    )
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_time(until + 2 * WARM_UP)
+    records = [record for record in simulation.get_all_records() if WARM_UP < record.arrival_date < until + WARM_UP]
+    return sorted(records, key=lambda record: record.arrival_date)
+
+
+def assert_in_interval(ours, samples):
+    """Within the 99% interval of batch means, which must be narrow enough to tell."""
+    means = [batch.mean() for batch in np.array_split(np.array(samples, float), BATCHES)]
+    half = stats.t.ppf(0.995, BATCHES - 1) * stats.sem(means)
+    assert abs(np.mean(means) - ours) <= half < 0.2 * ours
+
+
+def compare(queues, records, time):
+    solution = ddqueue.solve(Network(queues))
+    for node, (name, queue) in enumerate(queues.items(), 1):
+        came = [record for record in records if record.node == node]
+        joined = [record for record in came if record.record_type != "rejection"]
+        waits = np.array([record.waiting_time for record in joined])
+        served = np.array([record.record_type == "service" for record in joined])
+        assert not any(record.time_blocked > 0 for record in joined)
+        assert_in_interval(solution.measures[f"{name}.mean_wait"], waits)
+        assert_in_interval(solution.wait_exceeds(name, time), waits > time)
+        assert_in_interval(solution.served_within(name, time), served & (waits <= time))
+        assert_in_interval(0.2, waits > solution.wait_percentile(name, 80))
+        if queue.arrival_rate:
+            lost = [record.record_type == "rejection" for record in came]
+            assert_in_interval(solution.measures[f"{name}.loss_probability"], lost)
+        if queue.abandonment_rate:
+            assert_in_interval(solution.abandonment_probability(name), ~served)
+
+
+def test_impatient_callers_who_go_on_to_specialists():
+    front = Queue(
+        servers=3, capacity=6, arrival_rate=3.5, service_rate=1, abandonment_rate=0.4, routing={"experts": 0.6}
+    )
+    queues = {"front": front, "experts": Queue(servers=2, capacity=50, service_rate=0.9, abandonment_rate=0.5)}
+    compare(queues, simulate(queues, 6000, seed=1), time=0.3)
+
+
+def test_batches_see_more_than_the_time_average():
+    queues = {"desk": Queue(servers=2, capacity=8, arrival_rate=1, service_rate=1.3, batch=[0.5, 0.2, 0.0, 0.3])}
+    sizes = [ciw.dists.Pmf([1, 2, 4], [0.5, 0.2, 0.3])]
+    compare(queues, simulate(queues, 10000, seed=2, batching_distributions=sizes), time=1.0)
+    assert ddqueue.solve(Network(queues)).wait_exceeds("desk", 0) != pytest.approx(
+        ddqueue.solve(Network(queues)).marginal("desk")[2:].sum(), rel=0.05
+    )
