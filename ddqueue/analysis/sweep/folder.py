@@ -1,0 +1,75 @@
+"""A sweep's folder: a journal that grows by a line for each solved point, and at the end sweep.json and sweep.csv."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from ddqueue.analysis.sweep.result import Point, Sweep, read_point, read_sweep
+from ddqueue.errors import InputError
+from ddqueue.formats import atomic
+from ddqueue.parallel.team import Team
+from ddqueue.solution import RESULT_FORMAT
+
+JOURNAL, RESULT, TABLE = "points.jsonl", "sweep.json", "sweep.csv"
+
+
+class Journal:
+    """Solved points, each under a digest of its model and method, so a changed file never meets old answers.
+
+    Rank 0 alone touches the file. Both calls are collective.
+    """
+
+    def __init__(self, team: Team, folder: Path | None) -> None:
+        self._team, self.path = team, folder and folder / JOURNAL
+        self.earlier = atomic.on_first_rank(team, self._read) if self.path else {}
+
+    def add(self, entries: Iterable[tuple[str, Point]]) -> None:
+        lines = [json.dumps({"key": key, **point.to_dict()}, allow_nan=False) + "\n" for key, point in entries]
+        if self.path and lines:
+            atomic.on_first_rank(self._team, lambda: self._append("".join(lines)))
+
+    def _read(self) -> dict[str, Point]:
+        assert self.path is not None
+        with atomic.writing_to(self.path):
+            data = self.path.read_bytes() if self.path.exists() else b""
+        if data and not data.endswith(b"\n"):
+            self._append("\n")
+        points = {}
+        for line in data.splitlines():
+            # A line that a killed run left unfinished is solved again.
+            with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
+                record = json.loads(line)
+                points[record["key"]] = read_point(record)
+        return points
+
+    def _append(self, text: str) -> None:
+        assert self.path is not None
+        with atomic.writing_to(self.path), self.path.open("ab") as file:
+            file.write(text.encode())
+
+
+def sweep_text(result: Sweep) -> str:
+    return json.dumps(result.to_dict(), indent=2, allow_nan=False)
+
+
+def save_sweep(result: Sweep, folder: Path) -> None:
+    atomic.write_atomically(folder / TABLE, result.to_csv())
+    atomic.write_atomically(folder / RESULT, sweep_text(result) + "\n")
+
+
+def load_sweep(path: Path) -> Sweep:
+    """The sweep in a folder, or in a file that holds what `--json` printed."""
+    file = path / RESULT if path.is_dir() else path
+    if not file.exists() and (path / JOURNAL).exists():
+        raise InputError("this sweep has not finished: run its command again to resume it", file=os.fspath(path))
+    try:
+        record = json.loads(file.read_bytes())
+        if record["format"] != RESULT_FORMAT:
+            raise ValueError(f"its format is {record['format']!r}, and this release reads {RESULT_FORMAT}")
+        return read_sweep(record)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", file=os.fspath(file)) from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"is not the result of a sweep ({error!r})", file=os.fspath(file)) from None

@@ -1,0 +1,107 @@
+"""Solves one point of a sweep, starting from the last one's answer."""
+
+import dataclasses
+import math
+import shutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ddqueue.analysis.sweep.family import Family, Setting
+from ddqueue.analysis.sweep.result import Point
+from ddqueue.errors import ConvergenceError, Error, InputError, Stopped
+from ddqueue.formats.provenance import digest
+from ddqueue.methods.job import Progress
+from ddqueue.models.base import Model
+from ddqueue.parallel.team import Team
+from ddqueue.solution import Solution
+from ddqueue.solver import solve
+from ddqueue.version import __version__
+
+# Up to this many states a point takes a fraction of a second, which more ranks would hardly shorten.
+SMALL_STATES = 200_000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`key` is empty unless the point is new and worth keeping. `refusal` is the cause of a failure by bad input."""
+
+    point: Point
+    key: str = ""
+    reused: bool = False
+    refusal: InputError | None = None
+
+
+@dataclass
+class PointSolver:
+    """`keywords` are those of `solve` that say how to solve. `earlier` holds the points of earlier runs."""
+
+    family: Family
+    keywords: Mapping[str, Any]
+    earlier: Mapping[str, Point]
+    checkpoint: Path | None
+    progress: Callable[[Progress], None] | None
+    _last: Solution | None = None
+
+    def solve(self, setting: Setting, team: Team, only_if_small: bool = False) -> Outcome | None:
+        """The outcome, or None for a large point that was to be left. Collective."""
+        try:
+            with team.agreed():
+                model = self.family.model(setting)
+                key = self._key(model)
+            if key in self.earlier:
+                return Outcome(dataclasses.replace(self.earlier[key], set=setting), reused=True)
+            if only_if_small and not self._is_small(model):
+                return None
+            solution = self._solve(model, team, "" if only_if_small else key)
+        except Stopped:
+            raise
+        except Exception as error:
+            self._last = None
+            return Outcome(Point(set=setting, error=_words(error)), refusal=_refusal(error))
+        fields = ("measures", "unresolved", "method", "iterations", "ranks")
+        return Outcome(Point(set=setting, **{name: getattr(solution, name) for name in fields}), key)
+
+    def _key(self, model: Model) -> str:
+        """A digest of all that the answer depends on; or none, where a Python function could have changed."""
+        described = model._describe()
+        return "" if "<function " in repr(described) else digest([__version__, described, self.keywords])[:32]
+
+    def _is_small(self, model: Model) -> bool:
+        formulation = model._formulation
+        if model.kind == "closed" and str(self.keywords["method"]).lower() in ("auto", "mva"):
+            return True
+        # Counting the states in a far larger box could itself be a large job.
+        box = math.prod(formulation.grid.shape)
+        return box <= SMALL_STATES or (box <= 100 * SMALL_STATES and formulation.count_states(Team()) <= SMALL_STATES)
+
+    def _solve(self, model: Model, team: Team, key: str) -> Solution:
+        """A large point with a key has a checkpoint of its own, until it is solved."""
+        keeps = self.checkpoint and key and math.prod(model._formulation.grid.shape) > SMALL_STATES
+        folder = self.checkpoint / f"point-{key}" if keeps and self.checkpoint else None
+        keywords = {**self.keywords, "comm": team.comm, "progress": self.progress, "checkpoint": folder}
+        guess, self._last = self._last, None
+        if guess and (guess.ranks != team.size or [axis.name for axis in guess.axes] != model._formulation.grid.names):
+            guess = None
+        try:
+            self._last = solve(model, guess=guess, **keywords)
+        except ConvergenceError:
+            if guess is None:
+                raise
+        # A neighbour's answer must never cost a point that would be solved alone.
+        self._last = self._last or solve(model, **keywords)
+        if folder and team.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
+        return self._last
+
+
+def _words(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    return str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+
+
+def _refusal(error: Exception) -> InputError | None:
+    """A copy without the traceback, which would keep the solve's arrays alive."""
+    return type(error)(error.cause, error.key, error.file) if isinstance(error, InputError) else None

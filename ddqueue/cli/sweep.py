@@ -1,0 +1,80 @@
+"""`ddqueue sweep`."""
+
+import argparse
+import math
+
+from ddqueue.analysis.sweep import sweep
+from ddqueue.analysis.sweep.family import varied_values
+from ddqueue.analysis.sweep.folder import sweep_text
+from ddqueue.cli import flags
+from ddqueue.cli.progress import ProgressDisplay
+from ddqueue.errors import ConvergenceError, InputError
+from ddqueue.methods.job import Progress
+from ddqueue.parallel.team import Team
+
+_MOST_FAILURES_TOLD = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the sweep").add_argument
+    add(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="FIRST:LAST[:STEP] or A,B,C; may be repeated",
+    )
+    add("--minimize", "--minimise", metavar="EXPRESSION", help="a measure, or an expression of measures and parameters")
+    add("--maximize", "--maximise", metavar="EXPRESSION")
+    add("--subject-to", action="append", default=[], metavar="CONDITION", help='such as "q1.loss_probability <= 1e-6"')
+    add("--csv", action="store_true", help="print CSV instead of a table")
+    flags.add_solve_flags(parser)
+
+
+def run(arguments: argparse.Namespace, team: Team) -> int:
+    if arguments.json and arguments.csv:
+        raise InputError("cannot be combined with --json; --output stores both", "--csv")
+    if arguments.layout is not None or arguments.start is not None:
+        raise InputError("--layout and --start apply to chain files, which have no parameters to vary")
+    vary = varied_values(flags.assignments(arguments.vary, "--vary"))
+    if len(vary) < len(arguments.vary):
+        raise InputError("names a parameter twice; list all its values at once, as in n=1:5,10,20", "--vary")
+    with ProgressDisplay(team, arguments.quiet) as display:
+        result = sweep(
+            arguments.file,
+            vary,
+            set=flags.assignments(arguments.set, "--set"),
+            measures=arguments.measure,
+            comm=team.comm,
+            progress=_SweepProgress(display, math.prod(map(len, vary.values()))),
+            **{
+                name: getattr(arguments, name)
+                for name in ("minimize", "maximize", "subject_to", "output", "checkpoint")
+            },
+            **flags.solve_keywords(arguments),
+        )
+    if team.rank == 0:
+        print(sweep_text(result) if arguments.json else result.to_csv()[:-1] if arguments.csv else result, flush=True)
+    if failed := sum(point.error is not None for point in result.points):
+        raise ConvergenceError(f"{failed:,} of {len(result.points):,} points failed")
+    if result.doubt:
+        raise ConvergenceError(f"no best point: {result.doubt}")
+    return 0
+
+
+class _SweepProgress:
+    def __init__(self, display: ProgressDisplay, total: int) -> None:
+        self._display, self._total, self._done, self._failures = display, total, 0, 0
+
+    def __call__(self, event: Progress) -> None:
+        failure = event.method == "sweep" and " failed: " in event.message
+        self._failures += failure
+        if event.message:
+            if not failure or self._failures <= _MOST_FAILURES_TOLD:
+                self._display.message(event.message)
+            return
+        if event.method == "sweep":
+            self._done = event.step
+        inner = "" if event.method == "sweep" else f"; {event.method}: step {event.step}, error {event.error:.1e}"
+        failures = f", {self._failures:,} failed" if self._failures else ""
+        self._display.status(f"{self._done:,} of {self._total:,} points{failures}{inner}")
