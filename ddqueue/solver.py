@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ddqueue.errors import InputError, located
-from ddqueue.formats.loading import as_model
+from ddqueue.formats.loading import load_together
 from ddqueue.methods.choice import plans
 from ddqueue.methods.job import Job, Progress
 from ddqueue.methods.run import run
@@ -47,15 +47,19 @@ def solve(
     started = time.perf_counter()
     team = Team(launch.world() if comm is None else comm)
     with team.guarded(), contextlib.ExitStack() as stack:
+        model = load_together(team, model)
         with team.agreed():
-            job = Job(as_model(model), team, checked_tolerance(tol), Options(petsc), progress)
+            job = Job(model, team, checked_tolerance(tol), Options(petsc), progress)
             job.guess = None if guess is None else validation.instance(guess, Solution, "guess")._distribution
+        keeper = None
         if checkpoint is not None:
             from ddqueue.formats.checkpoint import keeping
 
-            job.keeper = stack.enter_context(keeping(checkpoint, job))
+            job.keeper = keeper = stack.enter_context(keeping(checkpoint, job))
         with located(file=job.model._file):
             solution = _solve(job, method, validation.named(options or {}, "options", "options"), started)
+        if keeper is not None:
+            keeper.finish(solution._distribution)
     if job.petsc_options.unused:
         message = f"PETSc options that {solution.method} did not use: {' '.join(job.petsc_options.unused)}"
         if progress:
@@ -91,7 +95,7 @@ def _solve(job: Job, method: str, options: Mapping[str, Any], started: float) ->
         residual=answer.residual,
         error_estimate=verdict.error_estimate,
         tol=job.tol,
-        options=job.options,
+        options={**job.options, **({"petsc": job.petsc_options.given} if job.petsc_options.given else {})},
         history=job.history,
         seconds=job.team.broadcast(seconds),
         peak_memory_bytes=job.team.sum(peak_bytes()),

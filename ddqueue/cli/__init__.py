@@ -1,6 +1,7 @@
 """The command line: the only place that prints or exits.
 
 A command is a module with `add_arguments(parser)` and `run(arguments, team)`, which returns the exit status.
+One that sets the default `rest` is given the words that it does not know.
 """
 
 import argparse
@@ -9,11 +10,12 @@ import importlib
 import io
 import os
 import sys
+import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from ddqueue.errors import Error, InputError
-from ddqueue.parallel import launch
+from ddqueue.errors import Error, InputError, Stopped
+from ddqueue.parallel import launch, signals
 from ddqueue.version import __version__
 
 COMMANDS = {
@@ -36,7 +38,8 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see '{self.prog} --help')")
 
 
-def _parse(words: list[str]) -> argparse.Namespace:
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    words = list(words)
     layout = argparse.RawDescriptionHelpFormatter
     description = "Steady state of large Markovian queueing networks.\nFor P ranks, put `mpiexec -n P` first."
     parser = _Parser(prog="ddqueue", description=description, epilog=_EXIT_STATUS, formatter_class=layout)
@@ -54,11 +57,39 @@ def _parse(words: list[str]) -> argparse.Namespace:
     while "--petsc" in words[:-1]:
         place = words.index("--petsc")
         words[place : place + 2] = [f"--petsc={words[place + 1]}"]
-    return parser.parse_args(words)
+    arguments, rest = parser.parse_known_args(words)
+    if hasattr(arguments, "rest"):
+        arguments.rest = rest
+    elif rest:
+        raise InputError(f"unrecognized arguments: {' '.join(rest)} (see 'ddqueue {arguments.command} --help')")
+    return arguments
+
+
+def _resumes(words: list[str]) -> bool:
+    """Whether the command keeps its progress. Signals are caught from the start, before the slow imports."""
+    command, given = "".join(words[:1]), {word.partition("=")[0] for word in words}
+    if command in ("sweep", "scaling") and "--output" in given:
+        return True
+    return command in ("solve", "sweep") and "--checkpoint" in given
+
+
+def _give_up(signal_name: str) -> None:
+    """Ends a run that has reached no point of saving. Every write is atomic, so any moment will do."""
+    if launch.is_first_task():
+        os.write(2, f"ddqueue: stopped by {signal_name} with nothing new to save; the same command resumes\n".encode())
+    else:
+        time.sleep(1)
+    os._exit(Stopped.exit_status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
     launch.limit_threads()
+    with signals.catching(_give_up) if _resumes(words) else contextlib.nullcontext():
+        return _run(words)
+
+
+def _run(words: list[str]) -> int:
     from ddqueue.parallel.team import Team
 
     for stream in (sys.stdout, sys.stderr):
@@ -69,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         team = Team(launch.world())
         with team.guarded():
             with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
-                arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+                arguments = parse(words)
             status: int = arguments.run(arguments, team)
         sys.stdout.flush()
         return status
@@ -82,7 +113,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    if team.rank == 0:
+    if team.size == 1 and not launch.is_first_task():
+        # MPI has not joined the tasks, so there is no waiting for the first one's message but by the clock.
+        time.sleep(3)
+    elif team.rank == 0:
         print(f"ddqueue: {message}", file=sys.stderr, flush=True)
     # A launcher may end the job at the first exit, so no rank leaves before the message is out.
     team.sum(0)

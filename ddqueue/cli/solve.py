@@ -1,10 +1,11 @@
 """`ddqueue solve`."""
 
 import argparse
-import json
 
 from ddqueue.cli import flags
 from ddqueue.cli.progress import ProgressDisplay
+from ddqueue.formats import atomic, results
+from ddqueue.parallel import signals
 from ddqueue.parallel.team import Team
 from ddqueue.solver import solve
 
@@ -12,12 +13,17 @@ add_arguments = flags.add_solve_flags
 
 
 def run(arguments: argparse.Namespace, team: Team) -> int:
-    model = flags.load_model(arguments, team)
-    with ProgressDisplay(team, arguments.quiet) as progress:
-        keywords = flags.solve_keywords(arguments)
-        solution = solve(model, comm=team.comm, progress=progress, checkpoint=arguments.checkpoint, **keywords)
-    if team.rank == 0:
-        print(json.dumps(solution.to_dict(), indent=2, allow_nan=False) if arguments.json else solution, flush=True)
+    model, keywords = flags.load_model(arguments, team), flags.solve_keywords(arguments)
     if arguments.output is not None:
-        solution.save(arguments.output, distribution=not arguments.no_distribution)
+        atomic.prepare_folder(team, arguments.output, "--output")
+    with ProgressDisplay(team, arguments.quiet) as progress:
+        solution = solve(model, comm=team.comm, progress=progress, checkpoint=arguments.checkpoint, **keywords)
+    with signals.undisturbed():
+        try:
+            if arguments.output is not None:
+                solution.save(arguments.output, distribution=not arguments.no_distribution)
+        finally:
+            # The measures are shown even if the disk is full.
+            if team.rank == 0:
+                print(results.result_text(solution) if arguments.json else solution, flush=True)
     return 0

@@ -1,35 +1,124 @@
-"""How this process was started. It imports neither NumPy nor, on one process, MPI."""
+"""How this process was started, and the mistakes in that. It imports neither NumPy nor, on one process, MPI."""
 
 import os
+import re
 import sys
+from pathlib import Path
 from typing import Any
 
 from ddqueue.errors import MethodError
 
 INSTALL_HINT = "install it with `pip install '.[mpi]'` in ddqueue's folder, or run scripts/setup.sh there"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# The number of tasks, and this one's place. An mpiexec may run inside an srun step, so SLURM's come last.
+_LAUNCH_VARIABLES = {
+    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
+    "MV2_COMM_WORLD_SIZE": "MV2_COMM_WORLD_RANK",
+    "PMI_SIZE": "PMI_RANK",
+    "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
+}
+_MPI_LIBRARY = re.compile(r"libmpi(ch)?(-[0-9a-f]+)?\.so(\.\d+)*")
+_REBUILD = "load one MPI module, and reinstall mpi4py, petsc and petsc4py against it (scripts/setup.sh does this)"
+
+
+def _size_variable() -> str:
+    return next((name for name in _LAUNCH_VARIABLES if os.environ.get(name, "").isdecimal()), "")
 
 
 def launched_tasks() -> int:
     """How many copies of this program the launcher says that it started."""
-    sizes = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
-    return next((int(size) for size in sizes if size.isdecimal()), 1)
+    return max(1, int(os.environ[name])) if (name := _size_variable()) else 1
+
+
+def is_first_task() -> bool:
+    """By the launcher's word, which holds even where MPI does not start."""
+    return launched_tasks() == 1 or os.environ.get(_LAUNCH_VARIABLES[_size_variable()], "0") == "0"
 
 
 def limit_threads() -> None:
     """Give each rank one BLAS thread, unless the user chose. Call it before NumPy is imported."""
-    if launched_tasks() > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if launched_tasks() > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 def world() -> Any:
     """MPI's world if this process is one of several, else None."""
-    if launched_tasks() == 1 and "mpi4py.MPI" not in sys.modules:
+    tasks = launched_tasks()
+    if tasks == 1 and "mpi4py.MPI" not in sys.modules:
         return None
     try:
+        if "mpi4py.MPI" not in sys.modules and _srun_without_pmi() and mpi_vendor() == "Open MPI":
+            raise _unjoined(tasks, "Open MPI")  # which would abort as it starts
         from mpi4py import MPI
-    except ImportError:
-        raise MethodError(f"a run on several ranks needs mpi4py and petsc4py: {INSTALL_HINT}") from None
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise MethodError(f"a run on several ranks needs mpi4py and petsc4py ({cause}): {INSTALL_HINT}") from None
+    if tasks == 1 and (not MPI.Is_initialized() or MPI.Is_finalized()):
+        return None
+    if tasks > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        raise _unjoined(tasks, MPI.get_vendor()[0])
     return MPI.COMM_WORLD
+
+
+def _srun_without_pmi() -> bool:
+    ways_to_meet = ("PMIX_RANK", "PMI_RANK", "OMPI_MCA_pmix")
+    return _size_variable() == "SLURM_STEP_NUM_TASKS" and not any(name in os.environ for name in ways_to_meet)
+
+
+def _unjoined(tasks: int, vendor: str) -> MethodError:
+    plugin = srun_plugin(vendor)
+    return MethodError(
+        f"the launcher started {tasks} tasks, but {vendor} sees each one alone, so each would solve the whole problem. "
+        f"Use `srun --mpi={plugin}` (or --mpi={'pmi2' if plugin == 'pmix' else 'pmix'}; see `srun --mpi=list`), "
+        f"or the mpiexec that belongs to {vendor}. To run alone on purpose, unset {_size_variable()}"
+    )
+
+
+def srun_plugin(vendor: str) -> str:
+    return "pmix" if vendor == "Open MPI" else "pmi2"
+
+
+def mpi_vendor() -> str:
+    """Whose MPI mpi4py uses, or "" without one. Another process is asked, so that none is started here."""
+    import subprocess
+
+    question = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.get_vendor()[0])"
+    return subprocess.run([sys.executable, "-c", question], capture_output=True, text=True).stdout.strip()
+
+
+def mpi_name() -> str:
+    """The MPI library that mpi4py uses, and its version."""
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def loaded_libraries(pattern: re.Pattern[str] = _MPI_LIBRARY) -> list[str]:
+    """The shared libraries of this process with such a name. Only Linux tells."""
+    try:
+        lines = Path("/proc/self/maps").read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+    paths = {line[line.index("/") :] for line in lines if "/" in line}
+    return sorted(path for path in paths if pattern.fullmatch(path.rpartition("/")[2]))
+
+
+def start_petsc(arguments: list[str]) -> Any:
+    """The PETSc module, unless its MPI is not mpi4py's."""
+    import petsc4py.lib
+    from mpi4py import MPI  # started first, so that it ends last
+
+    # Loaded but not yet started: with two MPI libraries, the start would crash.
+    petsc4py.lib.ImportPETSc()
+    if len(libraries := loaded_libraries()) > 1:
+        raise MethodError(f"mpi4py and PETSc use different MPI libraries, {' and '.join(libraries)}: {_REBUILD}")
+    petsc4py.init(arguments)
+    from petsc4py import PETSc
+
+    if MPI.COMM_WORLD.Get_size() > 1 and PETSc.COMM_WORLD.getSize() == 1:
+        raise MethodError(
+            f"PETSc sees one rank where mpi4py sees several, so it was built without this MPI: {_REBUILD}"
+        )
+    return PETSc

@@ -1,0 +1,106 @@
+"""Files that appear whole or not at all: written under a hidden name, flushed to disk, then renamed."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from ddqueue.errors import Error, InputError
+from ddqueue.parallel.team import Team
+
+T = TypeVar("T")
+
+
+class WriteError(Error):
+    """A file could not be written, as on a full disk. What it would have replaced is untouched."""
+
+
+@contextlib.contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn the system's errors into ours, under the file's final name."""
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(f"{path}: cannot be written: {error.strerror or error}") from None
+
+
+def on_first_rank(team: Team, action: Callable[[], T]) -> T:
+    """Rank 0 acts, and every rank gets its result or its error. Collective."""
+    result = None
+    with team.agreed():
+        if team.rank == 0:
+            result = action()
+    return team.broadcast(result)  # type: ignore[return-value]
+
+
+def draft_of(path: Path) -> Path:
+    """A new hidden name beside the path."""
+    return path.with_name(f".{path.name[:50]}.{os.urandom(6).hex()}.partial")
+
+
+def discard(draft: Path) -> None:
+    with contextlib.suppress(OSError):
+        draft.unlink()
+
+
+def discard_drafts(folder: Path, name: str) -> None:
+    """Remove what killed runs left of the files whose names match a pattern."""
+    for draft in folder.glob(f".{name}.*.partial*"):
+        discard(draft)
+
+
+def write_durably(path: Path, data: bytes) -> None:
+    with path.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def publish(draft: Path, path: Path) -> None:
+    with writing_to(path):
+        os.replace(draft, path)
+    # Makes the rename outlast a power cut, where the file system can.
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_atomically(path: Path, data: bytes | str) -> None:
+    """Replace a file in one step, or raise WriteError. Not collective."""
+    draft = draft_of(path)
+    try:
+        with writing_to(path):
+            write_durably(draft, data.encode(errors="surrogateescape") if isinstance(data, str) else data)
+        publish(draft, path)
+    finally:
+        discard(draft)
+
+
+def prepare_folder(team: Team, directory: str | os.PathLike[str], flag: str) -> Path:
+    """Make a folder, and raise InputError unless it takes a file that every rank can see. Collective."""
+    if not isinstance(directory, str | os.PathLike) or not os.fspath(directory):
+        raise InputError(f"needs the name of a folder, not {directory!r}", flag)
+    folder = Path(directory)
+    probe = team.broadcast(draft_of(folder / "probe"))
+    try:
+        on_first_rank(team, lambda: _leave_probe(probe, flag))
+        if team.any(not probe.exists()):
+            raise InputError("is not the same folder on every node: use a shared file system", flag, str(folder))
+    finally:
+        if team.rank == 0:
+            discard(probe)
+    return folder
+
+
+def _leave_probe(probe: Path, flag: str) -> None:
+    try:
+        probe.parent.mkdir(parents=True, exist_ok=True)
+        write_durably(probe, bytes(4096))
+    except FileExistsError:
+        raise InputError("is a file, not a folder", flag, str(probe.parent)) from None
+    except OSError as error:
+        raise InputError(f"cannot be written: {error.strerror}", flag, str(probe.parent)) from None

@@ -1,0 +1,98 @@
+"""A result folder: result.json, details.json, and the distribution's files.
+
+result.json goes first when a result is replaced, and comes back last, so it never stands beside another run's arrays.
+"""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddqueue.chain.distribution import Distribution, ListedDistribution
+from ddqueue.chain.functions import Product, SumOfProducts
+from ddqueue.formats import atomic, provenance
+from ddqueue.formats.distribution_files import PROBABILITIES, STATES, write_drafts
+from ddqueue.parallel.team import Team
+from ddqueue.solution import Solution
+
+RESULT, DETAILS = "result.json", "details.json"
+
+
+def result_text(solution: Solution) -> str:
+    """What `--json` prints and result.json holds: the result, and a record of what made it."""
+    result = solution.to_dict()
+    result.setdefault("options", solution.options)
+    if "model" not in result:
+        result["model"] = None if solution._model is None else provenance.model_record(solution._model)
+    result.setdefault("versions", provenance.versions())
+    return json.dumps(result, indent=2, allow_nan=False, default=str)
+
+
+def save(solution: Solution, directory: str | os.PathLike[str], distribution: bool = True) -> None:
+    """Write a result folder. Collective."""
+    stored = solution._distribution
+    team = _team_of(solution)
+    folder = atomic.prepare_folder(team, directory, "--output")
+    atomic.on_first_rank(team, lambda: _discard_old_drafts(folder))
+    drafts: list[tuple[Path, Path]] = []
+    try:
+        errors = None
+        if distribution and stored is not None:
+            errors = _error_bounds(stored, solution.tol)
+            drafts.extend(write_drafts(stored, solution.states or 0, folder))
+        atomic.on_first_rank(team, lambda: _finish(solution, errors, folder, drafts))
+    finally:
+        for draft, _ in drafts:
+            atomic.discard(draft)
+
+
+def _team_of(solution: Solution) -> Team:
+    return getattr(solution, "_team", Team()) if solution._distribution is None else solution._distribution.team
+
+
+def _discard_old_drafts(folder: Path) -> None:
+    for name in (RESULT, DETAILS, PROBABILITIES, STATES):
+        atomic.discard_drafts(folder, name)
+
+
+def _error_bounds(distribution: Distribution, tol: float) -> dict[str, float]:
+    """The mean of any f is right to relative · mean |f| + absolute · max |f|. Collective."""
+    if (bounds := getattr(distribution, "error_bounds", None)) is not None:
+        return bounds
+    if not isinstance(distribution, ListedDistribution):
+        return {"relative": 0.0, "absolute": distribution.mean(SumOfProducts([Product()])).error}
+    team, probabilities, errors = distribution.team, distribution.probabilities, distribution.errors
+    sharp = errors < probabilities * (tol / 2)
+    relative = team.max(float(np.max(errors[sharp] / probabilities[sharp], initial=0.0)))
+    return {"relative": relative, "absolute": team.sum(float(errors[~sharp].sum()))}
+
+
+def _finish(solution: Solution, errors: Any, folder: Path, drafts: list[tuple[Path, Path]]) -> None:
+    details = {
+        "history": [error if math.isfinite(error) else None for error in solution.history],
+        "errors": errors,
+        "model": None if solution._model is None else solution._model._describe(),
+    }
+    for name, text in ((DETAILS, json.dumps(details, default=str)), (RESULT, result_text(solution))):
+        drafts.append((atomic.draft_of(folder / name), folder / name))
+        with atomic.writing_to(folder / name):
+            atomic.write_durably(drafts[-1][0], f"{text}\n".encode())
+    for name in (RESULT, PROBABILITIES, STATES):
+        with atomic.writing_to(folder / name):
+            (folder / name).unlink(missing_ok=True)
+    for draft, path in drafts:
+        atomic.publish(draft, path)
+
+
+def load_solution(directory: str | os.PathLike[str]) -> Solution:
+    """The solution in a folder that `--output` or `Solution.save` wrote, with its distribution memory-mapped.
+
+    It belongs to this process alone, so none of its methods is collective.
+    """
+    from ddqueue.formats.stored_solution import read_solution
+
+    path = Path(directory)
+    return read_solution(path.parent if path.name == RESULT and path.is_file() else path)

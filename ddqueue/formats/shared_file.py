@@ -1,0 +1,131 @@
+"""One file that all ranks write side by side, through MPI-IO."""
+
+import contextlib
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddqueue.formats.atomic import discard, draft_of, on_first_rank, writing_to
+from ddqueue.parallel.team import Team
+
+# Far below 2³¹, where MPI's counts end and some libraries cut a write short without a word.
+_MOST_BYTES_AT_ONCE = 1 << 26
+
+
+class SharedFile:
+    """A draft of `path`. Offsets count bytes from the end of the header. No call here is collective."""
+
+    def __init__(self, path: Path, draft: Path, start: int, handle: "_SystemFile | _MpiFile") -> None:
+        self.path, self.draft, self._start, self._handle = path, draft, start, handle
+
+    def write(self, offset: int, values: NDArray[Any]) -> None:
+        self._transfer(self._handle.write, offset, np.ascontiguousarray(values))
+
+    def read(self, offset: int, into: NDArray[Any]) -> None:
+        self._transfer(self._handle.read, offset, into)
+
+    def _transfer(self, move: Any, offset: int, values: NDArray[Any]) -> None:
+        data, done = values.reshape(-1).view(np.uint8), 0
+        with writing_to(self.path):
+            while done < len(data):
+                piece = data[done : done + _MOST_BYTES_AT_ONCE]
+                count = move(self._start + offset + done, piece)
+                if not 0 < count <= len(piece):
+                    raise OSError("the write was cut short; the disk or the quota may be full")
+                done += count
+
+
+@contextlib.contextmanager
+def drafted(team: Team, path: Path, header: bytes, size: int) -> Iterator[SharedFile]:
+    """The header and `size` zero bytes, to be filled. Collective; the body must fail on all ranks or none.
+
+    After the block the draft is on disk, ready to publish; after an error it is gone.
+    """
+    draft = team.broadcast(draft_of(path))
+    try:
+        on_first_rank(team, lambda: _create(path, draft, header, size))
+        with team.agreed(), writing_to(path):
+            handle = _MpiFile(team, draft) if team.size > 1 and _suits_mpi(draft) else _SystemFile(draft)
+        try:
+            yield SharedFile(path, draft, len(header), handle)
+        except Exception:
+            with contextlib.suppress(OSError):
+                handle.close()
+            raise
+        with team.agreed(), writing_to(path):
+            handle.close()
+    except BaseException:
+        discard(draft)
+        raise
+
+
+def _create(path: Path, draft: Path, header: bytes, size: int) -> None:
+    with writing_to(path), draft.open("xb") as file:
+        usage = shutil.disk_usage(draft.parent)
+        if usage.total and size > usage.free:
+            raise OSError(errno.ENOSPC, f"it needs {size:,} bytes, and the disk has {usage.free:,} left")
+        file.write(header)
+        file.truncate(len(header) + size)
+
+
+def _suits_mpi(path: Path) -> bool:
+    """MPI libraries take what precedes a colon for a file system's name, and some overrun on long paths."""
+    text = str(path)
+    return ":" not in text and text.isprintable() and len(text.encode()) < 200
+
+
+class _SystemFile:
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("r+b", buffering=0)
+
+    def write(self, offset: int, data: Any) -> int:
+        self._file.seek(offset)
+        return self._file.write(data)
+
+    def read(self, offset: int, data: Any) -> int:
+        self._file.seek(offset)
+        return self._file.readinto(data)
+
+    def close(self) -> None:
+        with self._file:
+            os.fsync(self._file.fileno())
+
+
+class _MpiFile:
+    """Opening and closing are collective."""
+
+    def __init__(self, team: Team, path: Path) -> None:
+        from mpi4py import MPI
+
+        self._mpi = MPI
+        self._file = self._call(MPI.File.Open, team.comm, str(path), MPI.MODE_RDWR)
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except self._mpi.Exception as error:
+            raise OSError(" ".join(str(error).split())) from None
+
+    def _counted(self, function: Any, offset: int, data: Any) -> int:
+        # Open MPI reports a full disk only by this count.
+        status = self._mpi.Status()
+        self._call(function, offset, [data, self._mpi.BYTE], status)
+        return int(status.Get_count(self._mpi.BYTE))
+
+    def write(self, offset: int, data: Any) -> int:
+        return self._counted(self._file.Write_at, offset, data)
+
+    def read(self, offset: int, data: Any) -> int:
+        return self._counted(self._file.Read_at, offset, data)
+
+    def close(self) -> None:
+        try:
+            self._call(self._file.Sync)
+        finally:
+            self._call(self._file.Close)

@@ -1,0 +1,144 @@
+"""Reads a result folder back, leaving its arrays on disk."""
+
+import copy
+import dataclasses
+import json
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.distribution import Distribution, Estimate
+from ddqueue.chain.functions import StateFunction
+from ddqueue.chain.grid import Axis, Grid
+from ddqueue.errors import InputError
+from ddqueue.formats.distribution_files import PROBABILITIES, STATES
+from ddqueue.formats.model_file import KINDS
+from ddqueue.formats.results import DETAILS, RESULT
+from ddqueue.models.network import Network, Queue, Source
+from ddqueue.parallel.team import Team
+from ddqueue.solution import RESULT_FORMAT, Solution
+
+_BLOCK = 1 << 20
+
+
+class StoredDistribution(Distribution):
+    """The whole box, or a list beside its `states`."""
+
+    def __init__(self, grid: Grid, probabilities: Floats, states: Ints | None, error_bounds: dict[str, float]) -> None:
+        self.team, self.grid = Team(), grid
+        self.probabilities, self.states, self.error_bounds = probabilities, states, error_bounds
+
+    def blocks(self) -> Iterator[tuple[Ints, Floats]]:
+        flat = self.probabilities.reshape(-1)
+        for start in range(0, len(flat), _BLOCK):
+            values = np.asarray(flat[start : start + _BLOCK])
+            if self.states is None:
+                # A zero may lie outside the state space, where functions of the state have no meaning.
+                places = np.flatnonzero(values)
+                yield start + places, values[places]
+            else:
+                yield self.grid.keys(list(self.states[start : start + _BLOCK].T)), values
+
+    def mean(self, function: StateFunction) -> Estimate:
+        value = magnitude = largest = 0.0
+        for keys, weights in self.blocks():
+            values = function(self.grid.coordinates(keys))
+            value, magnitude = value + float(values @ weights), magnitude + float(np.abs(values) @ weights)
+            largest = max(largest, float(np.abs(values).max(initial=0)))
+        # A function that is 0 on every stored state may not be so where a tail was lost in noise.
+        error = self.error_bounds["relative"] * magnitude + self.error_bounds["absolute"] * (largest or 1.0)
+        return Estimate(value, error, magnitude)
+
+    def marginal(self, axes: Sequence[int]) -> Floats:
+        if self.states is not None:
+            return super().marginal(axes)
+        others = tuple(axis for axis in range(len(self.grid.axes)) if axis not in axes)
+        return np.asarray(self.probabilities).sum(others).transpose([sorted(axes).index(axis) for axis in axes])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StoredSolution(Solution):
+    _record: dict[str, Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._record)
+
+    def distribution(self) -> Floats:
+        stored = self._stored()
+        if isinstance(stored, StoredDistribution) and stored.states is None:
+            return stored.probabilities
+        return super().distribution()
+
+
+def read_solution(folder: Path) -> Solution:
+    record = _read_json(folder / RESULT)
+    if record.get("format") != RESULT_FORMAT:
+        cause = f"is {record.get('format')!r}, and this release of ddqueue reads format {RESULT_FORMAT}"
+        raise InputError(cause, "format", str(folder / RESULT))
+    details = _read_json(folder / DETAILS) if (folder / DETAILS).exists() else {}
+    try:
+        axes = tuple(Axis(str(axis["name"]), int(axis["lowest"]), int(axis["size"])) for axis in record["axes"])
+        fields = {field.name: record[field.name] for field in dataclasses.fields(Solution) if field.name in record}
+        fields["axes"] = axes
+        fields["unresolved"] = {name: tuple(bounds) for name, bounds in record["unresolved"].items()}
+        fields["history"] = [math.inf if error is None else error for error in details.get("history", [])]
+        grid = Grid(axes, geometric=(record["model"] or {}).get("kind") in KINDS)
+        errors = details.get("errors") or {"relative": 0.0, "absolute": record["tol"]}
+        distribution, model = _open_distribution(folder, grid, errors), _network(details.get("model"))
+        return StoredSolution(**copy.deepcopy(fields), _distribution=distribution, _model=model, _record=record)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"is not the result of a solve ({error!r})", file=str(folder / RESULT)) from None
+
+
+def _network(described: dict[str, Any] | None) -> Network | None:
+    """A network without its extra measures: enough for its waiting times."""
+    if described is None or described["kind"] != Network.kind:
+        return None
+    queues = {
+        name: Queue(**{**queue, "sources": [Source(**source) for source in queue["sources"]]})
+        for name, queue in described["queues"].items()
+    }
+    return Network(queues, parameters=described["parameters"])
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", file=str(path)) from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is damaged: {error}", file=str(path)) from None
+    if not isinstance(record, dict):
+        raise InputError("is not the result of a solve", file=str(path))
+    return record
+
+
+def _open_array(path: Path) -> NDArray[Any]:
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", file=str(path)) from None
+    except Exception as error:  # NumPy's parser of headers lets several kinds through
+        raise InputError(f"is damaged: {error}", file=str(path)) from None
+
+
+def _open_distribution(folder: Path, grid: Grid, errors: dict[str, float]) -> StoredDistribution | None:
+    if not (folder / PROBABILITIES).exists():
+        return None
+    probabilities = _open_array(folder / PROBABILITIES)
+    states = _open_array(folder / STATES) if (folder / STATES).exists() else None
+    if states is None:
+        fits = probabilities.shape == grid.shape
+    else:
+        fits = probabilities.ndim == 1 and states.shape == (math.prod(probabilities.shape), len(grid.axes))
+    if not fits or probabilities.dtype.kind != "f":
+        cause = f"has the shape {probabilities.shape}, which does not go with {RESULT if states is None else STATES}"
+        raise InputError(cause, file=str(folder / PROBABILITIES))
+    return StoredDistribution(grid, probabilities, states, errors)
