@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddqueue.arrays import Floats
+from ddqueue.errors import InputError
 from ddqueue.parallel import petsc
 from ddqueue.parallel.team import Team
 
@@ -32,19 +33,23 @@ def gmres(
     restart: int = 100,
     monitor: Callable[[float], None] | None = None,
     options: petsc.Options | None = None,
+    pc: Any = None,
 ) -> KrylovResult:
     """Solve apply(x) = right_side from x = 0, preconditioned on the right, until ‖r‖₂ ≤ rtol·‖right_side‖₂.
 
     Vectors are each rank's own part. The operators must leave their argument unchanged and keep no
-    reference to it. `monitor` gets the relative residual after each step.
+    reference to it. `monitor` gets the relative residual after each step, and may raise if it does
+    so on every rank. `options` are read for the KSP alone. `pc` is a PETSc preconditioner that the operators
+    use: it selects KSP on one process too, and -ksp_view shows it.
     """
     norm = float(np.sqrt(team.sum(float(right_side @ right_side))))
     if norm == 0 or max_steps < 1:
         return KrylovResult(np.zeros_like(right_side), 0, norm == 0)
     operator = apply if precondition is None else lambda vector: apply(precondition(vector))
     limits = rtol, max_steps, min(restart, max_steps), monitor or (lambda residual: None)
-    if team.size > 1 or (options is not None and options.given and petsc.installed()):
-        unit, steps, converged = _with_petsc(team, options or petsc.Options(), operator, right_side / norm, *limits)
+    if team.size > 1 or pc is not None or (options is not None and options.given and petsc.installed()):
+        shell = _Shell(operator, pc)
+        unit, steps, converged = _with_petsc(team, options or petsc.Options(), shell, right_side / norm, *limits)
     else:
         unit, steps, converged = _with_scipy(operator, right_side / norm, *limits)
     return KrylovResult(norm * (unit if precondition is None else precondition(unit)), steps, converged)
@@ -72,19 +77,32 @@ def _with_scipy(
 
 
 class _Shell:
-    """The context of a PETSc matrix that is a Python function."""
+    """The context of a PETSc matrix that is a Python function: the preconditioned operator."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
+    def __init__(self, operator: Operator, pc: Any) -> None:
+        self._operator, self._pc = operator, pc
+        self.failure: Exception | None = None
+
+    def attempt(self, call: Callable[[], object]) -> None:
+        """An exception must not unwind through PETSc, so it is kept for after the solve."""
+        try:
+            if self.failure is None:
+                call()
+        except Exception as error:
+            self.failure = error
 
     def mult(self, matrix: Any, vector: Any, product: Any) -> None:
-        product.array_w[:] = self.operator(vector.array_r)
+        np.copyto(product.array_w, self._operator(vector.array_r) if self.failure is None else np.nan)
+
+    def view(self, matrix: Any, viewer: Any) -> None:
+        if self._pc is not None:
+            self._pc.view(viewer)
 
 
 def _with_petsc(
     team: Team,
     options: petsc.Options,
-    operator: Operator,
+    shell: _Shell,
     unit: Floats,
     rtol: float,
     max_steps: int,
@@ -93,12 +111,14 @@ def _with_petsc(
 ) -> tuple[Floats, int, bool]:
     module, comm, size = petsc.load(), petsc.communicator(team), (len(unit), None)
     solution = np.zeros_like(unit)
-    matrix = module.Mat().createPython((size, size), _Shell(operator), comm=comm)
+    matrix = module.Mat().createPython((size, size), shell, comm=comm)
     matrix.setUp()
     vectors = [module.Vec().createWithArray(array, size, comm=comm) for array in (unit, solution)]
     ksp = module.KSP().create(comm)
     ksp.setOptionsPrefix(petsc.PREFIX)
     ksp.setOperators(matrix)
+    # The operator is preconditioned already, so the -pc options are not for this object.
+    ksp.getPC().setOptionsPrefix("ddqueue_identity_")
     ksp.getPC().setType("none")
     ksp.setTolerances(rtol=rtol, atol=0.0, max_it=max_steps)
     reported = 0
@@ -107,14 +127,21 @@ def _with_petsc(
         nonlocal reported
         if step > reported:
             reported = step
-            monitor(residual)
+            shell.attempt(lambda: monitor(residual))
 
     ksp.setMonitor(report)
     defaults = {"ksp_type": "gmres", "ksp_gmres_restart": restart, "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
-    with options.inserted(defaults):
-        ksp.setFromOptions()
-        ksp.solve(*vectors)
-    outcome = solution, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
+    try:
+        with options.inserted(defaults):
+            ksp.setFromOptions()
+            ksp.setTolerances(max_it=min(max_steps, ksp.getTolerances()[3]))
+            ksp.solve(*vectors)
+        outcome = solution, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
+    except InputError:
+        if shell.failure is None:
+            raise
+    if shell.failure is not None:
+        raise shell.failure
     for item in (ksp, matrix, *vectors):
         item.destroy()
     return outcome

@@ -1,0 +1,1 @@
+"""What `nested` and `schwarz` share: cuts through the states, the coarse level and the outer iteration."""

@@ -1,0 +1,98 @@
+"""Coordinates along which to cut a chain: its grid's axes, or distances in its graph where it has no grid."""
+
+import numpy as np
+from scipy import sparse
+
+from ddqueue.arrays import Bools, Floats, Ints
+from ddqueue.chain.chain import Chain
+
+_LANDMARKS = 4
+# States at one distance from a landmark are told apart by their numbers, in this many groups.
+_TIE_BREAKS = 256
+
+
+class Chart:
+    """Whole-number coordinates of the own states, which a transition changes but little. Collective."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.team = chain.team
+        self.coordinates = chain.grid.coordinates(chain.keys) if chain.grid.geometric else _distance_coordinates(chain)
+        rows, columns = chain.rows(), chain.inflow.indices
+        moved = [np.abs(values[rows] - chain.halo.extend(values)[columns]).sum() for values in self.coordinates]
+        # A cut across an axis meets transitions in proportion to this.
+        self._traffic = self.team.sum(np.array(moved, float)) + 1
+
+    def positions(self, region: Ints, counted: Bools, regions: int, pieces: int) -> Floats:
+        """The share of its region's counted states that lies before each state, along the axis best to cut.
+
+        States with one coordinate share a position, so cuts are straight. The shares are fine enough for
+        that many `pieces`. Collective.
+        """
+
+        def totals(labels: Ints, weights: Floats, length: int) -> Floats:
+            return self.team.sum(np.bincount(labels, weights, length).astype(float))
+
+        weights = counted.astype(float)
+        sizes = np.maximum(totals(region, weights, regions), 1)
+        offsets, spread, merit = np.zeros(len(region), np.int64), np.zeros(regions), np.full(regions, -1.0)
+        for values, traffic in zip(self.coordinates, self._traffic, strict=True):
+            centred = values - np.floor(totals(region, weights * values, regions) / sizes).astype(np.int64)[region]
+            deviation = np.sqrt(totals(region, weights * centred * centred, regions) / sizes)
+            # Near ties go to the earlier axis.
+            better = deviation / traffic > 1.1 * merit
+            merit[better], spread[better] = deviation[better] / traffic, deviation[better]
+            offsets = np.where(better[region], centred, offsets)
+        bins = int(min(8 * spread.max() + 4, max(16 * pieces, 2**16 // regions)))
+        width = np.maximum(np.ceil(8 * spread / bins), 1).astype(np.int64)
+        place = region * bins + np.clip(offsets // width[region] + bins // 2, 0, bins - 1)
+        counts = totals(place, weights, regions * bins).reshape(regions, bins)
+        return ((np.cumsum(counts, axis=1) - counts / 2) / sizes[:, None]).reshape(-1)[place]
+
+    def blocks(self, count: int) -> Ints:
+        """Each state's block, among `count` compact ones of equal size, by recursive bisection. Collective."""
+        owned = len(self.coordinates[0])
+        first, share, region = np.zeros(owned, np.int64), np.full(owned, count), np.zeros(owned, np.int64)
+        for depth in range((count - 1).bit_length()):
+            lower = share // 2
+            above = self.positions(region, np.ones(owned, bool), 2**depth, 2) * share > lower
+            first, share, region = first + above * lower, np.where(above, share - lower, lower), 2 * region + above
+        return first
+
+
+def _distance_coordinates(chain: Chain) -> list[Ints]:
+    """The number of transitions, taken either way, from each of a few states that lie far apart."""
+    team, numbers = chain.team, chain.numbers()
+    ends = numbers[chain.inflow.indices], numbers[chain.rows()]
+    both_ways = np.concatenate(ends), np.concatenate(ends[::-1])
+    graph = Chain.from_transitions(team, chain.grid, chain.keys, *both_ways, np.ones(len(both_ways[0])))
+    links, numbers = graph.inflow.T.tocsr(), numbers[: chain.owned]
+    remoteness, coordinates = _distances(graph, links, numbers == 0), []
+    for found in range(_LANDMARKS):
+        farthest = numbers[remoteness == team.largest(remoteness)]
+        distances = _distances(graph, links, numbers == team.min(int(farthest.min(initial=chain.size))))
+        remoteness = np.log(distances + 1e-9) + (remoteness if found else 0)
+        coordinates.append(distances.astype(np.int64) * _TIE_BREAKS + numbers * _TIE_BREAKS // chain.size)
+    return coordinates
+
+
+def _distances(graph: Chain, links: sparse.csr_matrix, origin: Bools) -> Floats:
+    """Each rank searches on from what the others have found.
+
+    The rounds are limited: where the ranks' states are scattered, a few more rounds would find little.
+    The states not reached by then count as one step farther than the rest.
+    """
+    from scipy.sparse import csgraph
+
+    team, root = graph.team, graph.halo.extended
+    distances = np.where(origin, 0, np.inf)
+    for _ in range(1 if team.size == 1 else 4 * team.size + 8):
+        known = graph.halo.extend(distances)
+        seeds = np.flatnonzero(np.isfinite(known))
+        # One more node leads to each state that has a distance already.
+        lengths, targets = np.append(np.ones(links.nnz), known[seeds] + 1), np.append(links.indices, seeds)
+        rooted = sparse.csr_matrix((lengths, targets, np.append(links.indptr, len(targets))), (root + 1, root + 1))
+        previous, distances = distances, csgraph.dijkstra(rooted, indices=root)[: graph.owned] - 1
+        if not team.any((distances < previous).any()):
+            break
+    reached = np.isfinite(distances)
+    return np.where(reached, distances, team.largest(distances[reached]) + 1)

@@ -1,0 +1,122 @@
+"""The coarse level: the chain between aggregates of states, which is small and which every rank solves."""
+
+import numpy as np
+from scipy import sparse
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.chain import Chain
+from ddqueue.chain.grid import Axis, Grid
+from ddqueue.methods.decomposition.blocks import SHIFT, factorised
+from ddqueue.methods.decomposition.chart import Chart
+from ddqueue.parallel.krylov import Operator
+from ddqueue.parallel.team import Team
+
+_FEWEST_STATES_EACH = 16
+_LOG_OF_SMALLEST_RATE = -600
+
+
+def most_aggregates(states: int, grid: Grid) -> int:
+    """Elimination fills in little on one or two axes, so those get more."""
+    flat = grid.geometric and sum(size > 1 for size in grid.shape) <= 2
+    return min(max(states // _FEWEST_STATES_EACH, min(states // 2, 64), 1), 16384 if flat else 4096)
+
+
+def aggregate(chain: Chain, chart: Chart) -> Ints:
+    """Each state's aggregate, numbered without gaps. Collective."""
+    team, most = chain.team, most_aggregates(chain.size, chain.grid)
+    names = _boxes(chain, most) if chain.grid.geometric else chart.blocks(most)
+    return np.searchsorted(_distinct(team, names), names)
+
+
+def _distinct(team: Team, values: Ints) -> Ints:
+    return np.unique(team.concatenate(np.unique(values)))
+
+
+def _boxes(chain: Chain, most: int) -> Ints:
+    """The key of the corner of each state's box. Boxes grow along the axes on which the chain mixes fastest."""
+    team, grid, rows = chain.team, chain.grid, chain.rows()
+    levels = [values - axis.lowest for values, axis in zip(grid.coordinates(chain.keys), grid.axes, strict=True)]
+    moved = [np.abs(level[rows] - chain.halo.extend(level)[chain.inflow.indices]) for level in levels]
+    pace = team.sum(np.array([chain.inflow.data @ distance for distance in moved]))
+    sides = np.ones(len(levels), np.int64)
+    while True:
+        if chain.size <= most * np.prod(sides, dtype=float):
+            corners = sum(
+                level // side * side * stride for level, side, stride in zip(levels, sides, grid.strides, strict=True)
+            )
+            if team.max(len(np.unique(corners))) <= most and len(_distinct(team, corners)) <= most:
+                return corners
+        sides[np.argmax(np.where(sides < grid.shape, pace / sides.astype(float) ** 2, -1))] *= 2
+
+
+class _Groups:
+    """Sums over groups of items that any ranks hold, in logarithms."""
+
+    def __init__(self, team: Team, labels: Ints, count: int) -> None:
+        self._team, self._labels, self._count = team, labels, count
+        self._order = np.argsort(labels, kind="stable")
+        self._present, self._starts = np.unique(labels[self._order], return_index=True)
+
+    def peaks(self, logs: Floats) -> Floats:
+        peaks = np.full(self._count, -np.inf)
+        peaks[self._present] = np.maximum.reduceat(logs[self._order], self._starts)
+        return self._team.max(peaks)
+
+    def sums(self, values: Floats) -> Floats:
+        return self._team.sum(np.bincount(self._labels, values, self._count).astype(float))
+
+    def log_sums(self, logs: Floats) -> Floats:
+        peaks = self.peaks(logs)
+        return peaks + np.log(self.sums(np.exp(logs - peaks[self._labels])))
+
+
+class CoarseLevel:
+    """Corrections that are constant on each aggregate. Every method is collective."""
+
+    def __init__(self, chain: Chain, labels: Ints) -> None:
+        team, self._chain, self._labels = chain.team, chain, labels
+        self._count = count = int(team.largest(labels.astype(float))) + 1
+        self._members = _Groups(team, labels, count)
+        sources, targets = chain.halo.extend(labels)[chain.inflow.indices], labels[chain.rows()]
+        crossing = sources != targets
+        self._origins, self._log_rates = chain.inflow.indices[crossing], np.log(chain.inflow.data[crossing])
+        pairs = targets[crossing] * count + sources[crossing]
+        links = _distinct(team, pairs)
+        self._links = _Groups(team, np.searchsorted(links, pairs), len(links))
+        self._targets, self._sources = np.divmod(links, count)
+
+    def _log_flows(self, logs: Floats) -> Floats:
+        """The flow along each link from one aggregate to another."""
+        return self._links.log_sums(self._chain.halo.extend(logs)[self._origins] + self._log_rates)
+
+    def rebalancing(self, logs: Floats) -> Floats:
+        """What to add to the logarithms so that every aggregate is in balance. It involves no subtraction."""
+        flows = self._log_flows(logs)
+        units = _Groups(Team(), self._sources, self._count).peaks(flows)
+        log_rates = flows - units[self._sources]
+        if self._count == 1 or log_rates.min() < _LOG_OF_SMALLEST_RATE:
+            return np.zeros(len(logs))
+        grid, keys = Grid((Axis("aggregate", 0, self._count),), geometric=False), np.arange(self._count)
+        coarse = Chain.from_transitions(Team(), grid, keys, self._sources, self._targets, np.exp(log_rates))
+        return (_stationary(coarse) - units)[self._labels]
+
+    def linearised(self, logs: Floats) -> Operator:
+        """The map from imbalances to the relative correction that removes their flow-weighted means."""
+        log_outflows = logs + np.log(self._chain.outflow)
+        flows, totals = self._log_flows(logs), self._members.log_sums(log_outflows)
+        weights = np.exp(log_outflows - totals[self._labels])
+        diagonal = np.bincount(self._sources, np.exp(flows - totals[self._sources]), self._count) + SHIFT
+        diagonal[np.argmax(totals)] += 1
+        arriving = np.exp(np.minimum(flows - totals[self._targets], 100))
+        links = sparse.csr_matrix((arriving, (self._targets, self._sources)), shape=(self._count, self._count))
+        solve = factorised(self._chain.team, diagonal, links)
+        return lambda imbalance: solve(self._members.sums(weights * imbalance))[self._labels]
+
+
+def _stationary(chain: Chain) -> Floats:
+    x = np.ones(chain.size)
+    solve = factorised(chain.team, chain.outflow * (1 + 1e-13), chain.inflow)
+    for _ in range(6):
+        x = solve(chain.outflow * x)
+        x /= x.max()
+    return np.log(np.maximum(x, 1e-300))

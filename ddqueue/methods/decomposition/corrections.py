@@ -1,0 +1,136 @@
+"""Two ways to solve for the relative correction δ of a guess, (I − B) δ = imbalance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ddqueue.arrays import Floats
+from ddqueue.methods.decomposition.coarse import CoarseLevel
+from ddqueue.methods.decomposition.equations import Equations
+from ddqueue.methods.job import Job
+from ddqueue.parallel.krylov import gmres
+from ddqueue.parallel.team import Team
+
+# GMRES would restart here anyway, and a rescaled start is a better one.
+_LONGEST_KRYLOV_ROUND = 100
+
+
+@dataclass(frozen=True)
+class Round:
+    """Reduce the residual by `reduction` if possible, and `report` the share left after each step."""
+
+    logs: Floats
+    imbalance: Floats
+    reduction: float
+    report: Callable[[float], None]
+
+
+class Corrector(Protocol):
+    # A correction that reduces the residual by this factor is a measure of the error that it removed.
+    full_reduction: float
+    # Whether more of its steps are sure to reach the answer, however little the last ones seem to have done.
+    is_sure: bool
+
+    def needs_pin(self, log_flows: Floats) -> bool: ...
+
+    def correct(self, equations: Equations, task: Round) -> tuple[Floats, float]:
+        """The correction, and the reduction that it reached."""
+
+
+def _norm(team: Team, vector: Floats) -> float:
+    return math.sqrt(team.sum(float(vector @ vector)))
+
+
+def _solvable(team: Team, residual: Floats, log_flows: Floats) -> Floats:
+    """Without the rounding along the flows, which span the left null space."""
+    flows = np.exp(log_flows - team.largest(log_flows))
+    along, length = team.sum(np.array([flows @ residual, flows @ flows]))
+    return residual - along / length * flows
+
+
+class KrylovCorrector:
+    """GMRES on the scheme's interface, preconditioned by the coarse level (if any) and then one step."""
+
+    is_sure = False
+
+    def __init__(self, job: Job, coarse: CoarseLevel | None) -> None:
+        self._job, self._coarse = job, coarse
+        # Without a coarse level, smooth errors show late.
+        self.full_reduction = 1e-3 if coarse else 1e-4
+
+    def needs_pin(self, log_flows: Floats) -> bool:
+        return True
+
+    def correct(self, equations: Equations, task: Round) -> tuple[Floats, float]:
+        team, kept = equations.chain.team, np.flatnonzero(equations.scheme.interface | equations.pinned)
+        coarse = self._coarse.linearised(task.logs) if self._coarse else np.zeros_like
+
+        def precondition(on_interface: Floats) -> Floats:
+            residual = np.zeros(len(task.logs))
+            residual[kept] = on_interface
+            return equations.improve(residual, coarse(residual))
+
+        first = equations.eliminate(task.imbalance)
+        left = (task.imbalance - equations.apply(first))[kept]
+        right_side = _solvable(team, left, equations.log_flows[kept])
+        size = _norm(team, right_side)
+        if size <= 1e-12 * _norm(team, left):
+            return first, 0.0
+        result = gmres(
+            team,
+            lambda vector: equations.apply(precondition(vector))[kept],
+            right_side,
+            rtol=task.reduction / 2,
+            max_steps=min(self._job.steps_left, _LONGEST_KRYLOV_ROUND),
+            monitor=task.report,
+            options=self._job.petsc_options,
+            pc=equations.scheme.pc,
+        )
+        rest = precondition(result.solution)
+        return first + rest, _norm(team, right_side - equations.apply(rest)[kept]) / size
+
+
+class PlainCorrector:
+    """The scheme's own steps. They are halved from the moment that they are seen to go round in circles."""
+
+    full_reduction, is_sure = 1e-2, True
+
+    def __init__(self, job: Job, team: Team, on_outer_interface: Floats) -> None:
+        self._job, self._team, self._outer, self._damping = job, team, on_outer_interface, 1.0
+
+    def needs_pin(self, log_flows: Floats) -> bool:
+        """Only if the chain crosses the interface far more seldom than the interface's size suggests."""
+        flows = np.exp(log_flows)
+        crossing, total, some, states = self._team.sum(
+            np.array([flows @ self._outer, flows.sum(), self._outer.sum(), len(flows)])
+        )
+        return bool(crossing / total <= 0.01 * some / states)
+
+    def correct(self, equations: Equations, task: Round) -> tuple[Floats, float]:
+        team, right_side = self._team, _solvable(self._team, task.imbalance, equations.log_flows)
+        correction = mark = np.zeros(len(right_side))
+        sizes: list[float] = []
+        while self._job.steps_left > 0:
+            step = self._damping * (equations.improve(right_side, correction) - correction)
+            correction = correction + step
+            sizes.append(_norm(team, step))
+            left = sizes[-1] / sizes[0] if sizes[0] else 0.0
+            task.report(left)
+            if not team.largest(np.maximum(-correction, correction / 1000)) < 0.999:
+                break
+            # The steps still to come, at the rate of the latter half of these, must be small beside their sum.
+            half = len(sizes) // 2
+            rate = (sizes[-1] / sizes[half - 1]) ** (1 / (len(sizes) - half)) if half else 1.0
+            if left <= 1e-12 or (
+                left <= self.full_reduction and sizes[-1] <= 0.05 * (1 - rate) * _norm(team, correction)
+            ):
+                return correction, left
+            if len(sizes).bit_count() == 1:
+                slow = half >= 4 and sizes[-1] > sizes[half - 1] / 2
+                if slow and _norm(team, correction - mark) < sum(sizes[half:]) / 2:
+                    self._damping = 0.5
+                mark = correction
+        return correction, 1.0

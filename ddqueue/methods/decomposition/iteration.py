@@ -1,0 +1,156 @@
+"""The outer iteration: from a first guess to logarithms with a measured error.
+
+While the guess is off by orders of magnitude, it takes steps that keep it positive. Then it solves for
+relative corrections and rescales after each, which gives rare states as many digits as common ones.
+"""
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.errors import ConvergenceError
+from ddqueue.methods.decomposition.blocks import FactorsOverflow
+from ddqueue.methods.decomposition.coarse import CoarseLevel
+from ddqueue.methods.decomposition.corrections import Corrector, Round
+from ddqueue.methods.decomposition.equations import Equations
+from ddqueue.methods.decomposition.residual import exact_imbalance
+from ddqueue.methods.decomposition.scheme import Placement, Scheme
+from ddqueue.methods.guess import first_guess
+from ddqueue.methods.job import ChainAnswer, Job
+
+# A quotient or a percentile magnifies the states' errors.
+_MARGIN = 20
+_DEEPEST_REDUCTION = 1e-6
+# Positive steps without progress before a correction is tried, and corrections before giving up.
+_PATIENCE = 8
+# Errors are given by bands of the logarithm. The last band holds the probabilities that underflow.
+_BAND_WIDTH, _BANDS = 16.0, 45
+
+
+class Iteration:
+    """`coarse` always checks the answer, but corrects the guess only if `rebalances`. Collective."""
+
+    def __init__(
+        self,
+        job: Job,
+        placement: Placement,
+        scheme: Scheme,
+        corrector: Corrector,
+        coarse: CoarseLevel,
+        rebalances: bool,
+    ) -> None:
+        self._job, self._placement, self._corrector = job, placement, corrector
+        self._coarse, self._rebalances = coarse, rebalances
+        self._chain, self._team = placement.chain, placement.chain.team
+        self._equations = Equations(self._chain, scheme, corrector.needs_pin)
+        self._move_to(placement.there(first_guess(job, placement.original)))
+
+    def run(self) -> ChainAnswer:
+        with np.errstate(over="ignore", invalid="ignore"):
+            try:
+                logs, errors = self._converge()
+            except FactorsOverflow:
+                # Scaled by equal flows, the factors hold chances, which cannot overflow.
+                self._move_to(-np.log(self._chain.outflow))
+                self._equations.forget_factors()
+                logs, errors = self._converge()
+        return ChainAnswer(self._placement.back(logs), self._placement.back(errors))
+
+    def _move_to(self, logs: Floats) -> None:
+        if self._team.any(not np.isfinite(logs).all()):
+            raise FactorsOverflow("the iteration overflowed")
+        self._logs = logs - self._team.largest(logs)
+
+    def _step(self, error: float) -> None:
+        self._job.step(min(error, 1.0))
+        self._job.offer_guess(self._placement.original, lambda: self._placement.back(self._logs))
+
+    def _span(self, values: Floats) -> float:
+        return self._team.largest(values) + self._team.largest(-values)
+
+    def _converge(self) -> tuple[Floats, Floats]:
+        """The best iterate whose error was measured."""
+        goal, best, lowest, failures = self._job.tol / _MARGIN, None, np.inf, 0
+        expected = self._approach()
+        while self._job.steps_left > 0 and failures < _PATIENCE:
+            change, reduction = self._full_correction(expected, goal)
+            size = self._span(change)
+            expected, failures = size * reduction, failures + 1
+            if size > 1:
+                expected = self._approach()
+            elif reduction <= self._corrector.full_reduction and size < 0.01:
+                errors, worst = self._errors(change, goal)
+                if worst < lowest:
+                    best, lowest, failures = (self._logs, errors), worst, failures * (worst > lowest / 2)
+                if worst <= goal:
+                    break
+            if best is None and (reduction < 0.5 or self._corrector.is_sure):
+                failures = 0
+        if best is None:
+            cause = "max_iterations was reached" if self._job.steps_left <= 0 else "it stalled"
+            raise ConvergenceError(f"{cause} after {len(self._job.history)} steps, far from the answer")
+        return best
+
+    def _approach(self) -> float:
+        """Positive steps, until one changes no ratio of two probabilities by more than e. Returns its size."""
+        team, equations, ones = self._team, self._equations, np.ones(self._chain.owned)
+        size, smallest, waited, previous = np.inf, np.inf, 0, 0 * ones
+        while self._job.steps_left > 0 and size > 1 and waited < _PATIENCE:
+            start = self._logs
+            if self._rebalances:
+                self._move_to(start + self._coarse.rebalancing(start))
+            equations.rescale(self._logs)
+            ratios = np.maximum(equations.improve(0 * ones, ones), equations.scheme.resolution)
+            change = self._logs + np.log(ratios) - start
+            size = self._span(change)
+            change -= team.sum(float(change.sum())) / self._chain.size
+            if size > 0.9 * smallest and team.sum(float(change @ previous)) <= 0:
+                change /= 2
+            smallest, waited, previous = min(size, smallest), (waited + 1) * (size > 0.99 * smallest), change
+            self._move_to(start + change)
+            self._step(size)
+        return min(size, 1.0)
+
+    def _full_correction(self, expected: float, goal: float) -> tuple[Floats, float]:
+        """Correct until the residual is reduced enough, or is not reduced. Returns the change and the reduction."""
+        start, reached, full = self._logs, 1.0, self._corrector.full_reduction
+        wanted = float(np.clip(goal / 10 / max(expected, 1e-300), _DEEPEST_REDUCTION, full))
+        while reached > full and self._job.steps_left > 0:
+            self._equations.rescale(self._logs)
+            imbalance, error = exact_imbalance(self._chain, self._logs), expected * reached
+            task = Round(self._logs, imbalance, wanted / reached, lambda left, error=error: self._step(error * left))
+            correction, reduction = self._corrector.correct(self._equations, task)
+            self._apply(correction)
+            reached *= reduction
+            if not reduction < 0.9 or self._span(self._logs - start) > 1:
+                break
+        return self._logs - start, reached
+
+    def _apply(self, correction: Floats) -> None:
+        """Any multiple of the answer is a solution, even a negative one. Negative ratios show the size of the noise."""
+        if self._team.largest(np.abs(correction)) < 0.5:
+            return self._move_to(self._logs + np.log1p(correction))
+        ratios = 1 + correction
+        ratios /= self._mean(ratios)
+        floor = min(max(self._team.largest(-ratios), 1e-8), 0.1)
+        return self._move_to(self._logs + np.log(np.maximum(ratios, floor)))
+
+    def _mean(self, values: Floats) -> float:
+        weights = np.exp(self._logs)
+        weighted, total = self._team.sum(np.array([weights @ values, weights.sum()]))
+        return float(weighted / total)
+
+    def _errors(self, change: Floats, goal: float) -> tuple[Floats, float]:
+        """Each state's error, and the largest above the rounding among the states that do not underflow.
+
+        The last full correction was the error before it, and bounds the one after it. What the coarse
+        level would still change is added, since a slow mode can hide from the steps. A state gets the largest
+        error among those that are about as probable or more so.
+        """
+        rebalancing = self._coarse.rebalancing(self._logs)
+        hidden = np.abs(rebalancing - self._mean(rebalancing))
+        rounding = 2 * np.finfo(float).eps * (8 - self._logs)
+        band: Ints = np.minimum(-self._logs / _BAND_WIDTH, _BANDS - 1).astype(np.int64)
+        envelope = np.zeros(_BANDS)
+        np.maximum.at(envelope, band, np.abs(change - self._mean(change)) + hidden - 2 * rounding)
+        envelope = np.maximum.accumulate(self._team.max(envelope))
+        return envelope[band] + 2 * rounding, float(envelope[-2])

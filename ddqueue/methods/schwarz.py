@@ -1,0 +1,106 @@
+"""Restricted additive Schwarz (Cai and Sarkis 1999) with an aggregated coarse level, under PETSc's GMRES.
+
+Each block of states is widened by `overlap` transitions and factorised. The preconditioner corrects on the
+coarse level, then solves on every widened block for the residual left, and keeps each solution on the block itself.
+"""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.chain import Chain
+from ddqueue.methods.decomposition.blocks import box_sides, forecast
+from ddqueue.methods.decomposition.chart import Chart
+from ddqueue.methods.decomposition.coarse import CoarseLevel, aggregate
+from ddqueue.methods.decomposition.corrections import KrylovCorrector
+from ddqueue.methods.decomposition.iteration import Iteration
+from ddqueue.methods.decomposition.scheme import Placement, Scheme
+from ddqueue.methods.job import ChainAnswer, Cost, Job
+from ddqueue.methods.options import flag, whole
+from ddqueue.parallel import petsc
+
+OPTIONS = {"subdomains": whole(None), "overlap": whole(None, 0), "coarse": flag(True), "max_iterations": whole(5000)}
+
+# The blocks are M-matrices, whose pivots are positive however small.
+_LOCAL_SOLVER = {"sub_ksp_type": "preonly", "sub_pc_type": "lu", "sub_pc_factor_zeropivot": 1e-300}
+
+
+def _layout(job: Job, states: int) -> tuple[int, int]:
+    """The number of subdomains and their overlap. With more neighbours, blocks fill in more and widen faster."""
+    ranks, flat = job.team.size, len(box_sides(job)) <= 2 and job.formulation.transitions_per_state() <= 8
+    count = job.options["subdomains"] or max(2, ranks * math.ceil(states / ranks / (4096 if flat else 512)))
+    overlap = job.options["overlap"]
+    return min(count, states), (2 if flat else 1) if overlap is None else min(overlap, states)
+
+
+def cost(job: Job) -> Cost:
+    (count, overlap), whole_box = _layout(job, job.states), sorted(box_sides(job))
+    sides, room = [], job.states / count
+    for done, side in enumerate(whole_box):
+        sides.append(min(side, room ** (1 / (len(whole_box) - done))))
+        room /= sides[-1]
+    widened = [min(side + overlap, limit) for side, limit in zip(sides, whole_box, strict=True)]
+    return forecast(job, widened, count, "its subdomains are small enough to eliminate")
+
+
+def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
+    (count, overlap), chart, with_coarse = _layout(job, chain.size), Chart(chain), job.options["coarse"]
+    block = chart.blocks(count)
+    placement = Placement.of(chain, block * chain.team.size // count)
+    coarse = CoarseLevel(placement.chain, placement.there(aggregate(chain, chart)))
+    with contextlib.closing(_Schwarz(placement.chain, placement.there(block), overlap, job.petsc_options)) as scheme:
+        corrector = KrylovCorrector(job, coarse if with_coarse else None)
+        return Iteration(job, placement, scheme, corrector, coarse, rebalances=with_coarse).run()
+
+
+class _Schwarz(Scheme):
+    # A step is a sum, so it cannot make a probability much smaller.
+    resolution = 1e-8
+
+    def __init__(self, chain: Chain, block: Ints, overlap: int, options: petsc.Options) -> None:
+        self._chain, self._overlap, self._options = chain, overlap, options
+        self.interface = np.ones(chain.owned, bool)
+        order = np.argsort(block, kind="stable")
+        # A rank without states gets one empty block, as PCASM requires.
+        self._blocks = np.split(chain.numbers()[order], np.flatnonzero(np.diff(block[order])) + 1)
+        self._objects: list[Any] = []
+
+    def factorise(self, shares: sparse.csr_matrix, lag: Floats) -> None:
+        self.close()
+        module, chain, self._shares = petsc.load(), self._chain, shares
+        comm, size, own = petsc.communicator(chain.team), (chain.owned, chain.size), np.arange(chain.owned)
+        entries = np.append(-shares.data, 1 + lag)
+        places = np.append(chain.rows(), own), chain.numbers()[np.append(shares.indices, own)]
+        rows = sparse.csr_matrix((entries, places), shape=size)
+        csr = petsc.indices(rows.indptr), petsc.indices(rows.indices), rows.data
+        matrix = module.Mat().createAIJ((size, size), csr=csr, comm=comm)
+        # PCASM widens the first list in place.
+        widened, kept = (
+            [module.IS().createGeneral(petsc.indices(block), comm=module.COMM_SELF) for block in self._blocks]
+            for _ in range(2)
+        )
+        self.pc, self._vectors = module.PC().create(comm), matrix.createVecs()
+        self._objects = [self.pc, matrix, *self._vectors, *widened, *kept]
+        self.pc.setOptionsPrefix(petsc.PREFIX)
+        self.pc.setOperators(matrix)
+        self.pc.setType("asm")
+        self.pc.setASMLocalSubdomains(len(kept), widened, kept)
+        self.pc.setASMOverlap(self._overlap)
+        with self._options.inserted(_LOCAL_SOLVER):
+            self.pc.setFromOptions()
+            # The first use factorises the blocks, which reads the last of the options.
+            self.pc.apply(*self._vectors)
+
+    def improve(self, right_side: Floats, start: Floats) -> Floats:
+        residual, correction = self._vectors
+        residual.array_w[:] = right_side - start + self._shares @ self._chain.halo.extend(start)
+        self.pc.apply(residual, correction)
+        return start + correction.array_r
+
+    def close(self) -> None:
+        while self._objects:
+            self._objects.pop(0).destroy()
