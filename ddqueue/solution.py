@@ -14,6 +14,7 @@ from ddqueue.errors import ConvergenceError, InputError
 from ddqueue.models import validation
 from ddqueue.models.base import Model
 from ddqueue.parallel.memory import available_bytes, format_bytes
+from ddqueue.parallel.team import Team
 from ddqueue.report import format_range, format_solution, html_solution, likeliest_states
 
 RESULT_FORMAT = 1
@@ -45,6 +46,7 @@ class Solution:
     peak_memory_bytes: int
     _distribution: Distribution | None = field(default=None)
     _model: Model | None = field(default=None)
+    _team: Team = field(default_factory=Team)
     # What the table shows of a chain that has no measures. It is found at once, since printing is not collective.
     _likeliest: dict[str, Estimate] = field(default_factory=dict)
 
@@ -54,7 +56,7 @@ class Solution:
             self._likeliest.update(likeliest_states(chain, self._distribution))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
+        """The result as plain data. `--json` adds a record of the options, the model and the versions."""
         return {
             "format": RESULT_FORMAT,
             "states": self.states,
@@ -144,7 +146,7 @@ class Solution:
 
         formulation = self._model and self._model._formulation
         if not isinstance(formulation, NetworkFormulation):
-            raise InputError(f"{level} needs a model of the kind network, solved in this run")
+            raise InputError(f"{level} needs the solution of a model of the kind network")
         distribution = self._stored()
         estimate = formulation.service_levels.make(queue, level, argument).estimate(distribution)
         if estimate is None:

@@ -1,7 +1,6 @@
 """`sweep`: a model solved over a grid of settings, and the best of them."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -124,20 +123,22 @@ def _stopped(journal: Journal, when: str) -> Stopped:
 
 def _solve_all(team: Team, solver: PointSolver, journal: Journal, progress: Callable[[Progress], None]) -> list[Point]:
     settings, done = solver.family.settings, dict[int, Outcome]()
+    # Bad input at every point, such as a method that does not fit, is bad input to the sweep, and is told once.
+    all_refused, untold = True, list[Point]()
     for found in outcomes(team, solver, settings, solver.family.path()):
         journal.add((outcome.key, outcome.point) for outcome in found.values() if outcome.key)
         done |= found
-        event = Progress("sweep", len(done))
-        for point in (outcome.point for outcome in found.values() if outcome.point.error is not None):
-            progress(dataclasses.replace(event, message=f"{point.label} failed: {point.error}"))
-        progress(event)
+        all_refused &= all(outcome.refusal for outcome in found.values())
+        untold += [outcome.point for outcome in found.values() if outcome.point.error is not None]
+        if not all_refused:
+            for point in untold:
+                progress(Progress("sweep", len(done), message=f"{point.label} failed: {point.error}"))
+            untold.clear()
+        progress(Progress("sweep", len(done)))
         if journal.path and len(done) < len(settings) and team.any(signals.received()):
             raise _stopped(journal, f"after {len(done):,} of {len(settings):,} points")
+    if all_refused and (refusal := done[0].refusal):
+        raise refusal
     if reused := sum(outcome.reused for outcome in done.values()):
-        progress(
-            Progress("sweep", len(done), message=f"resumed: {reused:,} of {len(done):,} points were solved before")
-        )
-    # Bad input at every point, such as a method that does not fit, is bad input to the sweep.
-    if all(outcome.refusal for outcome in done.values()):
-        raise done[0].refusal or AssertionError
+        progress(Progress("sweep", len(done), message=f"{reused:,} of {len(done):,} points came from {journal.path}"))
     return [done[place].point for place in range(len(settings))]

@@ -38,7 +38,7 @@ def _bounds(expression: Expression, node: ast.expr, ranges: Mapping[str, Interva
             case ast.BinOp(op=ast.Pow()) if operands[0][0] < 0 and operands[1][0] < operands[1][1]:
                 return UNDEFINED
     # Every other operation is monotone in each operand on either side of 0.
-    turning = [(low, high, *[0.0] * (low < 0 < high)) for low, high in operands]
+    turning = [(low, 0.0, high) if low < 0 < high else (low, high) for low, high in operands]
     values = function(*np.array(list(itertools.product(*turning))).T)
     return float(np.min(values)), float(np.max(values))
 

@@ -1,0 +1,29 @@
+"""Pictures of solutions and sweeps. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ddqueue.analysis.plots import curves, maps
+from ddqueue.errors import InputError
+from ddqueue.models import validation
+from ddqueue.solution import Solution
+
+PICTURES = {
+    "marginals": "the distribution of each axis",
+    "heatmap": "the joint distribution of two axes, on a log scale",
+    "subdomains": "the heat map with the method's subdomains and interfaces, or else the ranks' shares",
+    "waits": "P(wait > t) in each queue of a network",
+    "convergence": "the error at each step, for one or several solves",
+}
+
+
+def draw(picture: str, solutions: Sequence[Solution], axes: Sequence[str] = (), ranks: int | None = None) -> Any:
+    """A figure of the named axes, or of the likeliest choice of them. Collective."""
+    picture = validation.known(str(picture).lower(), PICTURES, "", "picture")
+    if picture == "convergence":
+        return curves.convergence(solutions)
+    if len(solutions) > 1:
+        raise InputError(f"'{picture}' shows one solution; only 'convergence' compares several")
+    if picture == "subdomains":
+        return maps.subdomains(solutions[0], axes, ranks)
+    return {"marginals": curves.marginals, "heatmap": maps.heatmap, "waits": curves.waits}[picture](solutions[0], axes)

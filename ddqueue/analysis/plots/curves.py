@@ -1,0 +1,83 @@
+"""Marginal distributions, waiting times and convergence histories."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ddqueue.analysis.plots.canvas import MOST_PANELS, faintest, panels, plain, whole_ticks
+from ddqueue.errors import ConvergenceError, InputError
+from ddqueue.models import validation
+from ddqueue.models.network import Network
+from ddqueue.solution import Solution
+
+_MOST_BARS = 200
+
+
+def marginals(solution: Solution, names: Sequence[str]) -> Any:
+    """Bars for the bulk of each distribution, and a line on a log scale for its tails."""
+    lowest = {axis.name: axis.lowest for axis in solution.axes}
+    names = list(names) or [axis.name for axis in solution.axes if axis.size > 1][:MOST_PANELS] or list(lowest)[:1]
+    laws = [solution.marginal(name) for name in names]
+    figure, found = panels(len(names))
+    for panel, name, law in zip(found, names, laws, strict=True):
+        values = lowest[name] + np.arange(len(law))
+        if len(law) <= _MOST_BARS:
+            panel.bar(values, law, width=0.85 if len(law) <= 60 else 1, color="C0")
+        else:
+            panel.fill_between(values, law, step="mid", color="C0", rasterized=True)
+        panel.set(xlabel=plain(name), ylim=(0, None))
+        panel.set_ylabel("probability", color="C0")
+        whole_ticks(panel.xaxis)
+        visible = np.where(law > faintest(solution) * law.max(), law, np.nan)
+        if np.nanmin(visible) < 1e-3 * law.max():
+            tails = panel.twinx()
+            tails.semilogy(values, visible, color="C1", linewidth=1.2)
+            tails.set_ylabel("the same on a log scale", color="C1")
+            tails.spines["top"].set_visible(False)
+    return figure
+
+
+def waits(solution: Solution, names: Sequence[str]) -> Any:
+    """P(wait > t) up to the 99.9th percentile. A queue whose waits are inexact gets the reason instead."""
+    model = solution._model
+    if not isinstance(model, Network):
+        raise InputError("waiting times need the solution of a model of the kind network")
+    names = [validation.known(name, model.queues, "", "queue") for name in names or model.queues]
+    curves, refusals = {}, {}
+    for name in names:
+        try:
+            if (waiting := solution.wait_exceeds(name, 0)) == 0:
+                raise InputError(f"nobody waits in '{name}'")
+            times = np.linspace(0, solution.wait_percentile(name, 100 - 0.1 * max(waiting, 1e-9)), 60)
+            curves[name] = times, [solution.wait_exceeds(name, time) for time in times]
+        except (InputError, ConvergenceError) as refusal:
+            refusals[name] = str(refusal)
+    if not curves:
+        raise InputError("; ".join(refusals.values()))
+    figure, found = panels(len(curves))
+    for panel, (name, (times, shares)) in zip(found, curves.items(), strict=True):
+        panel.semilogy(times, shares)
+        panel.set(xlabel="t", ylabel="P(wait > t)", title=plain(name), xlim=(0, times[-1] or None))
+    if refusals:
+        figure.supxlabel(plain("Not drawn: " + "; ".join(refusals.values())), fontsize="small", wrap=True)
+    return figure
+
+
+def convergence(solutions: Sequence[Solution]) -> Any:
+    iterated = [solution for solution in solutions if solution.history]
+    if not iterated:
+        methods = " and ".join(dict.fromkeys(solution.method for solution in solutions))
+        raise InputError(f"there is no history to draw, since {methods} took no steps; name an iterative --method")
+    figure, (panel,) = panels(1)
+    sizes_differ, ranks_differ = (len({getattr(s, key) for s in solutions}) > 1 for key in ("states", "ranks"))
+    for solution in solutions:
+        errors = np.array(solution.history, float)
+        label = solution.method + f", {solution.states or 0:,} states" * sizes_differ
+        label += f", ranks: {solution.ranks}" * ranks_differ + " (no steps)" * (not solution.history)
+        shown = np.where(np.isfinite(errors) & (errors > 0), errors, np.nan)
+        panel.semilogy(np.arange(1, len(errors) + 1), shown, marker="." * (len(errors) <= 100), label=label)
+    panel.set(xlabel="step", ylabel="the method's own measure of the error", xlim=(0, None))
+    whole_ticks(panel.xaxis)
+    panel.legend(frameon=False)
+    return figure

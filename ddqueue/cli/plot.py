@@ -1,0 +1,108 @@
+"""`ddqueue plot`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from ddqueue.analysis import plots
+from ddqueue.analysis.plots import canvas
+from ddqueue.analysis.sweep import folder
+from ddqueue.cli import flags
+from ddqueue.cli.progress import ProgressDisplay
+from ddqueue.errors import InputError, located
+from ddqueue.formats import atomic, results
+from ddqueue.models import validation
+from ddqueue.parallel.team import Team
+from ddqueue.solution import Solution
+from ddqueue.solver import solve
+
+_PICTURES = plots.PICTURES | {"sweep": "a sweep's curves, with its limits and its best point"}
+_FORMATS = ("png", "svg", "pdf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources", nargs="+", metavar="SOURCE", help="a file to solve, or the folder of a solve or a sweep"
+    )
+    add = parser.add_argument_group("the picture").add_argument
+    add("--picture", type=str.lower, metavar="NAME", help="one of those below (default: marginals, or sweep)")
+    add("--output", "-o", metavar="FILE", help="a .png, .svg or .pdf file (default: SOURCE-NAME.png, in this folder)")
+    add("--axes", default="", metavar="A,B", help="the queues or variables to show")
+    add("--measure", action="append", default=[], metavar="NAME", help="a sweep's measure to show; may be repeated")
+    add("--ranks", type=int, metavar="P", help="with subdomains: show how P ranks would share the states")
+    add("--quiet", action="store_true", help="show no progress")
+    flags.add_model_flags(parser, with_file=False)
+    flags.add_method_flags(parser)
+    parser.epilog = "pictures:\n" + "\n".join(f"  {name:14}{summary}" for name, summary in _PICTURES.items())
+    parser.epilog += "\n\nFor convergence, --method takes a list, such as nested,schwarz."
+
+
+def run(arguments: argparse.Namespace, team: Team) -> int:
+    first = Path(arguments.sources[0])
+    with team.agreed():
+        canvas.figure_class()
+        of_sweep = _is_sweep(first)
+        picture = _picture(arguments, of_sweep)
+        target = Path(arguments.output or f"{first.resolve().stem}-{picture}.png")
+        kind = validation.known(target.suffix[1:].lower(), _FORMATS, "--output", "file type")
+    atomic.prepare_folder(team, target.parent, "--output")
+    with located(file=str(first)):
+        figure = _sweep_figure(arguments, first, team) if of_sweep else _solution_figure(arguments, picture, team)
+    atomic.on_first_rank(team, lambda: atomic.write_atomically(target, canvas.rendered(figure, kind)))
+    if team.rank == 0:
+        print(target)
+    return 0
+
+
+def _is_sweep(path: Path) -> bool:
+    if path.is_dir():
+        return any((path / name).exists() for name in (folder.RESULT, folder.JOURNAL))
+    return path.suffix.lower() == ".json" and path.name != results.RESULT
+
+
+def _picture(arguments: argparse.Namespace, of_sweep: bool) -> str:
+    """The picture's name, once every flag is known to apply to it."""
+    default = "sweep" if of_sweep else "convergence" if len(arguments.sources) > 1 else "marginals"
+    picture = validation.known(arguments.picture or default, _PICTURES, "--picture", "picture")
+    if of_sweep != (picture == "sweep"):
+        cause = "is a sweep, which has only the picture 'sweep'" if of_sweep else "is not the output of `ddqueue sweep`"
+        raise InputError(cause, file=arguments.sources[0])
+    if picture != "convergence" and (len(arguments.sources) > 1 or "," in arguments.method):
+        raise InputError(f"'{picture}' shows one result; only 'convergence' compares several")
+    idle = {
+        "--measure": arguments.measure and not of_sweep,
+        "--ranks": arguments.ranks is not None and picture != "subdomains",
+        "--axes": arguments.axes and picture in ("sweep", "convergence"),
+    }
+    for flag in filter(idle.get, idle):
+        raise InputError(f"does not apply to the picture '{picture}'", flag)
+    solving = arguments.set or arguments.option or arguments.method != "auto"
+    if solving and (of_sweep or all(_is_saved(Path(source)) for source in arguments.sources)):
+        raise InputError("is solved already, so --set, --method and --option do not apply", file=arguments.sources[0])
+    return picture
+
+
+def _is_saved(path: Path) -> bool:
+    return path.is_dir() or path.name == results.RESULT
+
+
+def _sweep_figure(arguments: argparse.Namespace, path: Path, team: Team) -> Any:
+    with team.agreed():
+        return folder.load_sweep(path).plot(*arguments.measure)
+
+
+def _solution_figure(arguments: argparse.Namespace, picture: str, team: Team) -> Any:
+    solutions = [solution for source in arguments.sources for solution in _solutions(arguments, source, team)]
+    axes = [name.strip() for name in arguments.axes.split(",") if name.strip()]
+    return plots.draw(picture, solutions, axes, arguments.ranks)
+
+
+def _solutions(arguments: argparse.Namespace, source: str, team: Team) -> list[Solution]:
+    if _is_saved(Path(source)):
+        with team.agreed():
+            return [results.load_solution(source)]
+    model = flags.load_model(argparse.Namespace(**vars(arguments) | {"file": source}), team)
+    with ProgressDisplay(team, arguments.quiet) as progress:
+        keywords = flags.solve_keywords(arguments)
+        methods = keywords.pop("method").split(",")
+        return [solve(model, method, comm=team.comm, progress=progress, **keywords) for method in methods]
