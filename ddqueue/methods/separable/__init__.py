@@ -1,0 +1,76 @@
+"""Chan's iteration on the overflow faces (Iterative methods for queueing networks with irregular state-spaces,
+1992, section 2).
+
+The generator is A = A₀ + R. The free network A₀ is a Kronecker sum of birth-death processes, so the
+eigenvectors of its queues invert it. R is the overflow, which happens only on faces where a queue is full.
+With p = p₀ + A₀⁺y, the equation A·p = 0 becomes (I + R·A₀⁺)·y = −R·p₀, where y lies on those faces.
+
+Where the free network is too unlike the true one to scale it, as when a queue has no arrivals of its own,
+A₀ takes the mean flows into each queue instead. Then R, and so the iteration, covers the whole grid.
+"""
+
+import math
+
+import numpy as np
+
+from ddqueue.methods.job import Answer, Cost, Job
+from ddqueue.methods.options import whole
+from ddqueue.methods.separable.costs import face_cost, grid_cost
+from ddqueue.methods.separable.forecast import OWN_RATES_DIGITS, Forecast
+from ddqueue.methods.separable.structure import Structure, foreign_feature, queues_of
+from ddqueue.parallel.memory import available_bytes
+
+OPTIONS = {"max_iterations": whole(1000)}
+
+# The forecast works on each level of each queue, so beyond this many it would not be cheap.
+_MOST_FORECAST_LEVELS = 2e6
+
+
+def obstacle(job: Job) -> str | None:
+    for name, queue in queues_of(job).items():
+        if queue.helped_by:
+            return f"queue '{name}' has helped_by, so the states do not fill a rectangle"
+    return foreign_feature(queues_of(job))
+
+
+def _digits_lost(job: Job, structure: Structure) -> tuple[float, float]:
+    """By the scaling, in every measure and in the smallest. Collective."""
+    if not structure.all_fed:
+        return math.inf, math.inf
+    if not structure.overflows or sum(structure.shape) > _MOST_FORECAST_LEVELS:
+        return 0.0, 0.0
+    with np.errstate(all="ignore"):
+        forecast = Forecast(structure)
+        return job.team.broadcast((bulk := forecast.bulk_loss(), bulk + forecast.tail_loss()))
+
+
+def _needs_grid(job: Job, structure: Structure, digits: float) -> bool:
+    if digits <= OWN_RATES_DIGITS or not structure.overflows:
+        return False
+    return digits == math.inf or grid_cost(job, structure).bytes_per_rank < available_bytes(job.team) / 2
+
+
+def cost(job: Job) -> Cost:
+    """The seconds are infinite where a measure is unlikely to be resolved, so that `auto` tries the rest first."""
+    structure = Structure(queues_of(job))
+    bulk, tail = _digits_lost(job, structure)
+    if _needs_grid(job, structure, bulk):
+        return Cost(math.inf, grid_cost(job, structure).bytes_per_rank, "no general method is left")
+    on_faces = face_cost(job, structure)
+    spare = math.log10(job.tol / np.finfo(float).eps / (max(structure.shape) + 4)) - 1
+    if structure.overflows and not (bulk <= OWN_RATES_DIGITS and tail <= spare):
+        return Cost(math.inf, on_faces.bytes_per_rank, "no general method is left")
+    return on_faces
+
+
+def solve(job: Job) -> Answer:
+    from ddqueue.methods.separable.faces import FaceSystem
+    from ddqueue.methods.separable.refinement import refine
+    from ddqueue.methods.separable.whole_grid import FreeGridSystem, solve_on_grid
+
+    structure = Structure(queues_of(job))
+    if _needs_grid(job, structure, _digits_lost(job, structure)[0]):
+        job.say("overflow changes the queues too much to stay on the faces, so the iteration covers the whole grid")
+        return solve_on_grid(job, FreeGridSystem)
+    with np.errstate(all="ignore"):
+        return refine(job, FaceSystem(job.team, job.formulation.grid, structure))

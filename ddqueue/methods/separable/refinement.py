@@ -1,0 +1,154 @@
+"""Rounds of GMRES on a linear system, each followed by an estimate of the error, until the measures are resolved."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.distribution import Distribution
+from ddqueue.chain.functions import Product, SumOfProducts
+from ddqueue.chain.measures import Mean
+from ddqueue.errors import ConvergenceError
+from ddqueue.methods.check import SMALLEST_PROMISED
+from ddqueue.methods.job import Answer, Forgetful, Job
+from ddqueue.parallel.krylov import Operator, gmres
+from ddqueue.parallel.team import Team
+
+EPSILON = float(np.finfo(float).eps)
+# A round ends here at the latest, which bounds the Krylov vectors held.
+ROUND_STEPS = 150
+# A user's measure over more states than this is worked out only once, in the final check.
+_CHEAP_STATES = 5e6
+_SMALLEST_GAIN = 1e-14
+
+# Gives x with apply(x) = right side to the relative residual given, as inner iterations.
+Probe = Callable[[Floats, float], Floats]
+
+
+class System(ABC):
+    """Equations for an iterate that ranks share. Its methods are collective."""
+
+    # What a checkpoint calls the iterate, and where its entries lie whatever the number of ranks.
+    name: str
+    positions: Ints
+    iterate: Floats
+    precondition: Operator | None = None
+
+    @abstractmethod
+    def apply(self, vector: Floats) -> Floats: ...
+
+    @abstractmethod
+    def residual(self) -> Floats:
+        """The right side of the equations for a correction to the iterate."""
+
+    @abstractmethod
+    def correct(self, correction: Floats) -> None: ...
+
+    @abstractmethod
+    def answer(self, residual: Floats, probe: Probe) -> Answer:
+        """The iterate as a distribution, with errors estimated by solving for corrections that are not applied."""
+
+
+def length(array: Floats, team: Team | None = None) -> float:
+    """The 2-norm, over the team's ranks if one is given. The squares do not underflow."""
+    team = team or Team()
+    top = team.largest(np.abs(array))
+    if not 0 < top < math.inf:
+        return max(top, 0.0)
+    return top * math.sqrt(team.sum(float(np.square(array / top).sum())))
+
+
+def refine(job: Job, system: System) -> Answer:
+    """The best answer that rounding allows, or the first that resolves every measure. Collective."""
+    saved = job.keeper.restore(system.name, system.positions)
+    residual = system.residual()
+    first = length(residual, job.team)
+    if saved is not None:
+        system.iterate = saved
+        residual = system.residual()
+    wanted = first * max(job.tol * 1e-3 * (job.states <= _CHEAP_STATES or not _costly(job)), _SMALLEST_GAIN)
+    last_shortfall = math.inf
+    while True:
+        residual, reached = _reduce(job, system, residual, wanted, first)
+        answer = system.answer(residual, lambda right_side, rtol: _probe(job, system, right_side, rtol))
+        shortfall = _shortfall(job, answer.distribution)
+        if shortfall <= 1 or not reached or not shortfall < last_shortfall / 4 or job.steps_left <= 0:
+            return answer
+        wanted, last_shortfall = length(residual, job.team) * max(0.03 / shortfall, 1e-8), shortfall
+
+
+def _solve(
+    job: Job, system: System, right_side: Floats, rtol: float, steps: int, monitor: Callable[[float], None]
+) -> tuple[Floats, bool]:
+    size = length(right_side, job.team) or 1.0
+    if not math.isfinite(size):
+        raise ConvergenceError("the scaling overflows, as it does with a load far from 1")
+    result = gmres(
+        job.team,
+        system.apply,
+        right_side / size,
+        precondition=system.precondition,
+        rtol=rtol,
+        max_steps=steps,
+        restart=ROUND_STEPS,
+        monitor=monitor,
+        options=job.petsc_options,
+    )
+    return result.solution * size, result.converged
+
+
+def _reduce(job: Job, system: System, residual: Floats, wanted: float, first: float) -> tuple[Floats, bool]:
+    """Iterate until the residual is as small as wanted, or stalls. Gives it, and whether it got there."""
+    # GMRES has an iterate to save only when it returns, so with checkpoints it starts in short legs.
+    leg = ROUND_STEPS if isinstance(job.keeper, Forgetful) else 10
+    size = length(residual, job.team)
+    while size > wanted or not math.isfinite(size):
+        if job.steps_left <= 0:
+            raise ConvergenceError(
+                f"the residual fell only to {size / first:.1e} of the first in {len(job.history)} steps"
+            )
+        rtol, left = max(wanted / size, _SMALLEST_GAIN), size / first
+        correction, converged = _solve(
+            job, system, residual, rtol, min(leg, job.steps_left), lambda gain, left=left: job.step(gain * left)
+        )
+        system.correct(correction)
+        job.keeper.offer(system.name, lambda: (system.positions, system.iterate))
+        residual, before = system.residual(), size
+        size = length(residual, job.team)
+        if converged or (leg == ROUND_STEPS and job.steps_left > 0 and not size < before / 2):
+            return residual, size < before / 2
+        leg = min(2 * leg, ROUND_STEPS)
+    return residual, True
+
+
+def _probe(job: Job, system: System, right_side: Floats, rtol: float) -> Floats:
+    def count(residual: float) -> None:
+        job.inner_iterations += 1
+
+    job.keeper.offer(system.name, lambda: (system.positions, system.iterate))
+    solution, converged = _solve(job, system, right_side, rtol, 2 * ROUND_STEPS, count)
+    if not converged:
+        raise ConvergenceError("the transforms lose too many digits here, as with many servers or a load far from 1")
+    return solution
+
+
+def _is_costly(measure: object) -> bool:
+    return isinstance(measure, Mean) and not isinstance(measure.function, SumOfProducts)
+
+
+def _costly(job: Job) -> bool:
+    return any(map(_is_costly, job.formulation.measures().values()))
+
+
+def _shortfall(job: Job, distribution: Distribution) -> float:
+    """How many times too large the worst error is. An error beyond its measure counts against the measure's bound."""
+    measures = [Mean(SumOfProducts([Product()])), *job.formulation.measures().values()]
+    worst = 0.0
+    for measure in measures:
+        if job.states <= _CHEAP_STATES or not _is_costly(measure):
+            estimate = measure.estimate(distribution)
+            if estimate is not None and not estimate.magnitude + estimate.error < SMALLEST_PROMISED:
+                worst = max(worst, min(estimate.relative_error, 1e6))
+    return worst / job.tol

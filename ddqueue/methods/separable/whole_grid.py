@@ -1,0 +1,117 @@
+"""A·p = 0 on the whole grid, preconditioned by direct solves on boxes.
+
+The residual is that of the true flows, state by state, and each round corrects it in the scaled space. So a
+later round wins back the digits that the transforms lost in an earlier one.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddqueue.arrays import Floats
+from ddqueue.chain.distribution import ListedDistribution
+from ddqueue.methods.job import Answer, Job
+from ddqueue.methods.separable.blocks import Rows, make_blocks, slices
+from ddqueue.methods.separable.forecast import OWN_RATES_DIGITS, Forecast
+from ddqueue.methods.separable.refinement import EPSILON, Probe, System, length, refine
+from ddqueue.methods.separable.stencil import Move, Stencil, network_moves
+from ddqueue.methods.separable.structure import Line, Structure, queues_of
+from ddqueue.models.network.formulation import NetworkFormulation
+from ddqueue.parallel.partition import intersect, volume
+
+_SAFETY = 5.0
+
+
+class GridSystem(System):
+    """Subclasses give the preconditioner. The iterate is p itself; Krylov vectors are scaled by D⁻¹."""
+
+    def __init__(self, job: Job, structure: Structure, lines: Sequence[Line]) -> None:
+        formulation = job.formulation
+        assert isinstance(formulation, NetworkFormulation)
+        self.job, self.structure, self.rows = job, structure, Rows(job.team, lines)
+        self.boxes = [box for box in (intersect(box, self.rows.whole) for box in formulation.boxes()) if volume(box)]
+        self.stencil = Stencil(
+            self.rows,
+            [*network_moves(formulation.flows.transitions(), self.boxes, structure.unit), *self.extra_moves()],
+        )
+        self.exists = np.zeros(self.rows.shape, bool)
+        for box in self.boxes:
+            self.exists[slices(box, self.rows.own)] = True
+        self.scale = self.rows.root(self.rows.whole).reshape(-1)
+        self.name, self.positions = f"grid-{volume(self.rows.whole)}", formulation.grid.keys_in(self.rows.own)
+        self.precondition = lambda vector: self.inverse(vector.reshape(self.rows.shape)).reshape(-1)
+        self.prepare()
+        self.iterate = np.zeros(len(self.scale))
+        self.correct(self.first_guess().reshape(-1))
+
+    def extra_moves(self) -> list[Move]:
+        """Moves out of points of the grid that are not states."""
+        return []
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Make the blocks. Collective."""
+
+    @abstractmethod
+    def inverse(self, right_side: Floats) -> Floats:
+        """The preconditioner, in the scaled space. Collective."""
+
+    def first_guess(self) -> Floats:
+        """In the scaled space. Collective."""
+        return self.scale.reshape(self.rows.shape) * self.exists
+
+    def apply(self, vector: Floats) -> Floats:
+        return self.stencil(vector.reshape(self.rows.shape)).reshape(-1)
+
+    def _imbalance(self) -> Floats:
+        return self.stencil(self.iterate.reshape(self.rows.shape), scaled=False).reshape(-1)
+
+    def _without_sum(self, vector: Floats) -> Floats:
+        return vector - self.job.team.sum(float(vector.sum())) * self.iterate
+
+    def residual(self) -> Floats:
+        # Rounding gives the imbalances a sum, which no correction could remove.
+        imbalance = self._without_sum(self._imbalance())
+        return np.divide(-imbalance, self.scale, out=np.zeros_like(imbalance), where=self.scale > 0)
+
+    def correct(self, correction: Floats) -> None:
+        iterate = self.iterate + self.scale * correction
+        self.iterate = iterate / self.job.team.sum(float(iterate.sum()))
+
+    def answer(self, residual: Floats, probe: Probe) -> Answer:
+        team, states = self.job.team, self.exists.reshape(-1)
+        accuracy = min(1e-3, 0.1 / math.sqrt(volume(self.rows.whole)))
+        correction = probe(residual, accuracy)
+        errors = _SAFETY * np.abs(self._without_sum(self.scale * correction))
+        errors += _SAFETY * accuracy * length(correction, team) * self.scale
+        errors += EPSILON * (16 + max(self.structure.shape)) * np.abs(self.iterate)
+        # Probability that is left outside the states is missing from them.
+        errors += abs(team.sum(float(self.iterate[~states].sum()))) * np.abs(self.iterate)
+        flow = self.stencil.outflow(np.abs(self.iterate).reshape(self.rows.shape)).sum()
+        unbalanced, total = team.sum(np.array([np.abs(self._imbalance()).sum(), flow]))
+        grid, keys = self.job.formulation.grid, self.positions[states]
+        distribution = ListedDistribution(team, grid, keys, self.iterate[states], errors[states])
+        return Answer(distribution, float(unbalanced / total) if total else 0.0)
+
+
+class FreeGridSystem(GridSystem):
+    """Preconditioned by A₀⁺, the free network's inverse on the whole rectangle."""
+
+    def prepare(self) -> None:
+        (self._block,) = make_blocks(self.rows, [self.rows.whole])
+
+    def inverse(self, right_side: Floats) -> Floats:
+        solution = np.zeros(right_side.shape)
+        self._block.add_solution(right_side, solution)
+        return solution
+
+
+def solve_on_grid(job: Job, kind: type[GridSystem]) -> Answer:
+    """With the paper's free network where its scaling is safe, else with one matched to the flows. Collective."""
+    structure = Structure(queues_of(job))
+    with np.errstate(all="ignore"):
+        forecast = Forecast(structure)
+        own_rates = job.team.broadcast(forecast.bulk_loss() <= OWN_RATES_DIGITS)
+        return refine(job, kind(job, structure, structure.lines if own_rates else forecast.matched_lines()))
