@@ -1,0 +1,17 @@
+"""The `closed` kind of model file."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ddqueue.formats.tables import Reader, word
+from ddqueue.models.closed import ClosedNetwork, Station
+
+
+def read(table: Mapping[str, Any], reader: Reader) -> ClosedNetwork:
+    def servers(value: object) -> object:
+        return math.inf if word(value) == "inf" and value not in reader.parameters else reader.number(value)
+
+    station = functools.partial(reader.build, Station, servers=servers, routing=reader.by_name(reader.number))
+    return reader.build(ClosedNetwork, table, stations=reader.by_name(station))

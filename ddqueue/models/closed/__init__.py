@@ -1,0 +1,5 @@
+"""Closed networks: a fixed number of customers who circulate among stations."""
+
+from ddqueue.models.closed.description import ClosedNetwork, Station
+
+__all__ = ["ClosedNetwork", "Station"]
