@@ -1,0 +1,108 @@
+"""The time and memory of elimination, from a box of about the chain's shape."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddqueue.chain.chain import Chain
+from ddqueue.methods.direct import dissection
+from ddqueue.methods.direct.fronts import front_multipliers, front_seconds
+from ddqueue.methods.direct.graph import Graph
+from ddqueue.methods.direct.orderings import Band, band_block
+from ddqueue.methods.direct.stationary import compiled
+from ddqueue.methods.job import Job
+from ddqueue.parallel.memory import available_bytes
+
+# Several ranks do not gather a larger chain merely to look at it.
+_MOST_GATHERED = 100_000
+_MOST_STATES = 1e60
+
+
+@dataclass(frozen=True, order=True)
+class Work:
+    seconds: float
+    doubles: float
+
+
+def forecast(job: Job) -> tuple[float, float]:
+    """Seconds and bytes. Collective."""
+    states = float(min(job.states, _MOST_STATES))
+    transitions = states * min(job.formulation.transitions_per_state(), states)
+    held = 150 * states + 28 * transitions
+    # These kinds have no reliable shape, and their chains are at hand.
+    irregular = job.model.kind in ("chain", "events")
+    if states <= 100:
+        work = _banded(states, states / 2, states / 2)
+    elif irregular and compiled() and (job.team.size == 1 or states <= _MOST_GATHERED):
+        work = _of_graph(job.chain.gathered())
+    elif job.formulation.grid.geometric:
+        work = _of_grid(job, states)
+    else:
+        work = _dissected(states, [states ** (1 / 3)] * 3)
+    seconds, factor = work.seconds + 1e-3 + 2e-7 * states + 3e-8 * transitions, 8 * work.doubles
+    if not compiled():
+        seconds, factor = 15 * seconds, 3 * factor
+    if irregular:
+        # A tree needs far less than its shape suggests, so only the symbolic phase may refuse.
+        factor = min(factor, max(0.0, available_bytes(job.team) / 2 - held))
+    return seconds, held + factor
+
+
+def _of_grid(job: Job, states: float) -> Work:
+    shape = [float(min(size, _MOST_STATES)) for size in job.formulation.grid.shape]
+    steps = [(1.0, 1.0)] * len(shape)
+    if job.model.kind == "network":
+        network: Any = job.model
+        for axis, queue in enumerate(network.queues.values()):
+            down = len(queue.negative_batch) if queue.negative_rate else 1
+            steps[axis] = min(down, shape[axis]), min(len(queue.batch), shape[axis])
+    sides = [size / max(step) for size, step in zip(shape, steps, strict=True)]
+    longest = max(range(len(shape)), key=shape.__getitem__)
+    down, up = (min(step * states / shape[longest], states / 2) for step in steps[longest])
+    return min(_banded(states, max(down, 1), max(up, 1)), _dissected(states, sides))
+
+
+def _of_graph(chain: Chain) -> Work:
+    """As for the strip or cube whose widest level, breadth first from a corner, is as wide as the chain's."""
+    graph = Graph(chain.inflow.T)
+    states, levels = float(graph.states), dissection.distances(graph, dissection.corner(graph))[~graph.hubs]
+    widest = float(np.bincount(levels).max() + graph.hubs.sum())
+    cubes = [[states ** (1 / count)] * count for count in range(2, max(3, int(math.log2(states)) + 1))]
+    sides = min(cubes, key=lambda sides: abs(math.log(_diagonal(states, sides) / widest)))
+    work = _dissected(states, [states / widest, widest] if widest**2 < states else sides)
+    band = Band(graph, ())
+    return min(work, _banded(states, band.share * band.width, band.width))
+
+
+def _banded(states: float, down: float, up: float) -> Work:
+    width = max(down, up, 1)
+    block = band_block(width)
+    seconds = states / block * front_seconds(block, width, min(down, up) / width)
+    return Work(seconds, states * (width + block / 2) + 2 * (width + block) ** 2)
+
+
+def _diagonal(states: float, sides: list[float]) -> float:
+    """The states on the middle diagonal plane of a box, by the central limit theorem."""
+    return states / math.sqrt(max(1.0, math.pi / 6 * sum(side**2 - 1 for side in sides)))
+
+
+def _dissected(states: float, sides: list[float]) -> Work:
+    """Halves the longest side again and again. The sides count steps, and need not multiply to the states."""
+    sides, walls = list(sides), [0.0] * len(sides)  # the mean number of separators beside a part, on each axis
+    # Diagonal cuts leave smaller separators than these.
+    gain = min(1.0, _diagonal(states, sides) * max(sides) / states) * (0.85 if sorted([1, *sides])[-2] > 8 else 1)
+    parts, seconds, multipliers, largest = 1.0, 0.0, 0.0, 0.0
+    while True:
+        axis = max(range(len(sides)), key=sides.__getitem__)
+        last = states <= dissection.LEAF_STATES or sides[axis] < 2
+        pivots = states if last else gain * states / sides[axis]
+        border = gain * sum(count * states / side for count, side in zip(walls, sides, strict=True))
+        seconds += parts * front_seconds(pivots, border)
+        multipliers += parts * front_multipliers(pivots, border)
+        largest = max(largest, (pivots + border) ** 2)
+        if last:
+            return Work(seconds + 5e-7 * parts * states, multipliers + 3 * largest)
+        sides[axis] *= (1 - pivots / states) / 2
+        parts, states, walls[axis] = 2 * parts, (states - pivots) / 2, walls[axis] / 2 + 1

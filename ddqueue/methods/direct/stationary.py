@@ -1,0 +1,81 @@
+"""The stationary distribution of a sparse matrix of rates on one process, and its error."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ddqueue import kernels
+from ddqueue.arrays import Floats, Ints
+from ddqueue.errors import ConvergenceError
+from ddqueue.methods.direct.frontal import eliminate
+from ddqueue.methods.direct.graph import Graph
+from ddqueue.methods.direct.orderings import best_fronts
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+def compiled() -> bool:
+    return all(kernels.load(f"elimination{part}") for part in ("", "_tree", "_dissection", "_degree"))
+
+
+def stationary_logs(rates: sparse.spmatrix, coordinates: Sequence[Ints] = ()) -> Floats:
+    """Log probabilities, the largest near 0, of the irreducible chain whose rate from i to j is rates[i, j].
+
+    The diagonal is ignored. `coordinates`, an array for each axis, only speed up the search for a good order.
+    """
+    return logs_and_errors(rates, coordinates, np.inf)[0]
+
+
+def logs_and_errors(rates: sparse.spmatrix, coordinates: Sequence[Ints], tol: float) -> tuple[Floats, Floats]:
+    """Also each probability's relative error, measured if the rule of thumb for it is too coarse for `tol`."""
+    graph = Graph(rates)
+    if not graph.transitions:
+        return _finite(np.full(graph.states, 0.0 if graph.states == 1 else np.nan)), np.zeros(graph.states)
+    if compiled():
+        fronts = best_fronts(graph, coordinates)
+        return _with_errors(lambda other: eliminate(dataclasses.replace(fronts, graph=other)), graph, tol)
+    from ddqueue.methods.direct import banded, superlu
+
+    band = banded.Banded(graph, coordinates)
+    if band.seconds > superlu.seconds(graph):
+        try:
+            logs, errors = _measured(superlu.Pinned(graph).eliminate, graph)
+            errors += superlu.underflow_errors(logs)
+            if np.exp(logs) @ errors <= tol / 10 * np.exp(logs).sum() or not band.affordable:
+                return logs, errors
+        except ConvergenceError:
+            if not band.affordable:
+                raise
+    return _with_errors(band.eliminate, graph, tol)
+
+
+def _with_errors(solve: Callable[[Graph], Floats], graph: Graph, tol: float) -> tuple[Floats, Floats]:
+    # The worst case met is a long line of equal rates, where every state adds the same rounding error.
+    bound = _EPSILON * (graph.states + 16)
+    if bound > tol / 4:
+        return _measured(solve, graph)
+    logs = _finite(solve(graph))
+    return logs, bound - 2 * _EPSILON * np.minimum(logs, 0)
+
+
+def _measured(solve: Callable[[Graph], Floats], graph: Graph) -> tuple[Floats, Floats]:
+    """Solves twice with each state's clock slowed at random, which changes every rounding but not the answer."""
+    answers = []
+    for speeds in np.random.default_rng(0).uniform(0.5, 1, (2, graph.states)):
+        logs = _finite(solve(graph.slowed(speeds))) + np.log(speeds)
+        answers.append(logs - logs.max())
+    logs, gaps = (answers[0] + answers[1]) / 2, answers[0] - answers[1]
+    weights = np.exp(logs)
+    gaps = np.abs(gaps - weights @ gaps / weights.sum())
+    # Two answers can agree at one state by chance, but hardly at all that are more probable.
+    likeliest_first = np.argsort(-logs)
+    gaps[likeliest_first] = np.maximum.accumulate(gaps[likeliest_first])
+    return logs, 2 * (gaps + weights @ gaps / weights.sum()) + _EPSILON * (16 - 2 * logs)
+
+
+def _finite(logs: Floats) -> Floats:
+    if not np.isfinite(logs).all():
+        raise ConvergenceError("elimination found states that do not all lead to each other")
+    return logs

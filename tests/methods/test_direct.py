@@ -1,0 +1,254 @@
+import dataclasses
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import reference
+import support
+from scipy import sparse
+
+import ddqueue
+from ddqueue import Network, Queue
+from ddqueue.methods import direct
+from ddqueue.methods.direct import banded, dissection, frontal, fronts, orderings, stationary, superlu
+from ddqueue.methods.direct.graph import Graph, Ordering
+from ddqueue.methods.job import Job
+from ddqueue.parallel.team import Team
+
+needs_kernels = pytest.mark.skipif(not stationary.compiled(), reason="needs the compiled kernels")
+
+
+@pytest.fixture(params=[pytest.param("compiled", marks=needs_kernels), "plain"])
+def either_build(request, monkeypatch):
+    if request.param == "plain":
+        monkeypatch.setattr(stationary, "compiled", lambda: False)
+
+
+@pytest.fixture
+def plain_build(monkeypatch):
+    monkeypatch.setattr(stationary, "compiled", lambda: False)
+
+
+def landscape(logs, seed=0):
+    """Rates between the neighbours of a grid whose stationary logs are the given ones, and the coordinates."""
+    random, numbers = np.random.default_rng(seed), np.arange(logs.size).reshape(logs.shape)
+    pairs = [(np.delete(numbers, -1, axis).ravel(), np.delete(numbers, 0, axis).ravel()) for axis in range(logs.ndim)]
+    low, high = map(np.concatenate, zip(*pairs, strict=True))
+    sources, targets, speeds = np.append(low, high), np.append(high, low), np.tile(random.uniform(1, 2, len(low)), 2)
+    rates = speeds * np.exp(np.minimum(logs.ravel()[targets] - logs.ravel()[sources], 0))
+    return sparse.csr_matrix((rates, (sources, targets))), [axis.ravel() for axis in np.indices(logs.shape)]
+
+
+def two_wells(shape, barrier):
+    """Wells at both ends of the first axis, the second a third as likely, behind a barrier of 10^-barrier."""
+    x, *others = np.indices(shape) / np.reshape(np.subtract(shape, 1), (-1, *[1] * len(shape)))
+    return -np.log(10) * barrier * (np.sin(np.pi * x) ** 2 + sum(others) / 5) - np.log(3) * x
+
+
+def random_rates(seed, states, orders=2):
+    """A ring with random chords, and in every third case a hub."""
+    random = np.random.default_rng(seed)
+    ring, chords = random.permutation(states), random.integers(states, size=(2, random.integers(1, 2 * states)))
+    spokes = np.arange(states if seed % 3 == 0 else 0)
+    sources, targets = np.hstack([[ring, np.roll(ring, 1)], chords, [spokes, 0 * spokes]])
+    return sparse.csr_matrix((10 ** random.uniform(-orders, orders, len(sources)), (sources, targets)), (states,) * 2)
+
+
+def log_elimination(rates):
+    """Dense elimination on logarithms, which cannot underflow."""
+    with np.errstate(divide="ignore"):
+        table = np.log(rates.toarray())
+    logs = np.zeros(len(table))
+    for last in range(len(table) - 1, 0, -1):
+        table[:last, last] -= np.logaddexp.reduce(table[last, :last])
+        table[:last, :last] = np.logaddexp(table[:last, :last], table[:last, last, None] + table[last, :last])
+    for state in range(1, len(table)):
+        logs[state] = np.logaddexp.reduce(logs[:state] + table[:state, state])
+    return logs
+
+
+def misses(logs, exact):
+    exact = np.ravel(exact)
+    gaps, weights = (logs - logs.max()) - (exact - exact.max()), np.exp(exact - exact.max())
+    return np.abs(gaps - weights @ gaps / weights.sum()).astype(float)
+
+
+@pytest.mark.parametrize("row", support.cases(*support.PLAIN_NETWORKS, "mmpp", "negative"), ids=support.case_id)
+def test_exact_cases(row, either_build):
+    support.assert_measures(ddqueue.solve(support.load_case(row), "direct"), row["measures"], 1e-10)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_networks(seed, either_build):
+    network = reference.random_network(seed, bursts=seed % 2, largest=5)
+    support.assert_measures(ddqueue.solve(network, "direct"), reference.solve_network(network)[0], 1e-11)
+
+
+@needs_kernels
+@pytest.mark.parametrize("orders", [2, 300])
+@pytest.mark.parametrize("seed", range(12))
+def test_every_ordering_gives_the_dense_answer(seed, orders):
+    rates = random_rates(seed, 2 + seed**2, orders)
+    graph, exact, random = Graph(rates), log_elimination(rates), np.random.default_rng(seed)
+    starts = np.unique([0, *random.integers(graph.states, size=seed)])
+    for ordering in (
+        orderings.Band(graph, ()).ordering(),
+        dissection.dissect(graph, dissection.distances_from_corners(graph)),
+        dissection.dissect(graph, [random.integers(9, size=graph.states)]),
+        orderings.minimum_degree(graph, np.inf),
+        Ordering.of(random.permutation(graph.states), starts, np.zeros(graph.states, bool)),
+    ):
+        assert sorted(ordering.order) == list(range(graph.states))
+        assert misses(frontal.eliminate(fronts.Fronts.of(graph, ordering, np.inf)), exact).max() < 1e-13 * orders
+
+
+@needs_kernels
+@pytest.mark.parametrize("with_coordinates", [True, False])
+@pytest.mark.parametrize("barrier", [0, 30, 3000])
+@pytest.mark.parametrize("shape", [(5000,), (3000, 3), (90, 100), (40, 12, 11)], ids=str)
+def test_wells_and_tails_keep_their_digits(shape, barrier, with_coordinates):
+    exact = two_wells(shape, barrier)
+    rates, coordinates = landscape(exact)
+    assert misses(direct.stationary_logs(rates, coordinates * with_coordinates), exact).max() < 1e-11
+
+
+@needs_kernels
+@pytest.mark.parametrize("barrier", [1, 700])
+def test_large_fronts_through_blas(barrier):
+    exact = two_wells((50, 16, 16), barrier)
+    rates, coordinates = landscape(exact)
+    found = orderings.best_fronts(Graph(rates), coordinates)
+    assert found.pivots.max() > 2 * fronts.PANEL
+    assert frontal._gemm()
+    assert misses(frontal.eliminate(dataclasses.replace(found, seconds=np.inf)), exact).max() < 1e-11
+
+
+@pytest.mark.parametrize("scale", [5e-324, 1e-200, 1e200])
+def test_the_unit_of_time_does_not_matter(scale, either_build):
+    if scale < 1e-300 and np.finfo(np.longdouble).minexp == np.finfo(float).minexp and not stationary.compiled():
+        pytest.skip("needs a wider long double")
+    rates = sparse.csr_matrix([[0, 3, 0], [1, 0, 2], [4, 1, 0]]) * scale
+    assert misses(direct.stationary_logs(rates), np.log([13, 15, 6])).max() < 1e-14
+
+
+def test_a_generator_may_keep_its_diagonal(either_build):
+    exact = two_wells((30, 30), 3)
+    rates = landscape(exact)[0]
+    assert misses(direct.stationary_logs(rates - sparse.diags(rates @ np.ones(900))), exact).max() < 1e-12
+    assert direct.stationary_logs(sparse.csr_matrix((1, 1))).tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    "rates", [[[0, 1], [0, 0]], [[0, 0], [1, 0]], [[0, 0], [0, 0]], np.kron(np.eye(2), [[1] * 2] * 2)]
+)
+def test_a_reducible_chain_is_refused(rates, either_build):
+    with pytest.raises(ddqueue.ConvergenceError, match="lead to each other"):
+        direct.stationary_logs(sparse.csr_matrix(rates))
+
+
+@needs_kernels
+@pytest.mark.parametrize("tol", [1e-8, 1e-12])
+@pytest.mark.parametrize("load", [0.3, 0.99993, 1.0001])
+def test_errors_are_honest_on_a_long_line(load, tol):
+    states = 100_000
+    rates = sparse.diags([np.full(states - 1, 0.7 * load), np.full(states - 1, 0.7)], [1, -1])
+    exact = np.arange(states) * np.log1p((np.longdouble(0.7 * load) - 0.7) / 0.7)
+    logs, errors = stationary.logs_and_errors(rates, [], tol)
+    assert (misses(logs, exact) <= errors).all()
+    assert np.average(errors, weights=np.exp(logs)) < tol
+
+
+@needs_kernels
+def test_orderings_are_near_the_best():
+    def flops(rates, coordinates=()):
+        found = orderings.best_fronts(Graph(rates), coordinates)
+        return fronts.front_flops(found.pivots, found.border_sizes).sum()
+
+    rates, coordinates = landscape(np.zeros((200, 200)))
+    shuffle = np.random.default_rng(0).permutation(40_000)
+    to_a_hub = sparse.csr_matrix((np.ones(40_000), (shuffle, 0 * shuffle)), rates.shape)
+    # Dissection along the axes takes 39 n³, and the band 2 n⁴.
+    assert flops(rates, coordinates) < 20 * 200**3
+    assert flops(rates + to_a_hub, coordinates) < 20 * 200**3
+    assert flops(rates[shuffle][:, shuffle]) < 25 * 200**3
+    children = np.arange(1, 40_000)
+    tree = sparse.csr_matrix((np.ones(39_999), (children, (children - 1) // 2)), rates.shape)
+    assert flops(tree + tree.T) < 1000 * 40_000
+
+
+@needs_kernels
+@pytest.mark.parametrize(
+    ("capacities", "batch"),
+    [([50_000], 1), ([5000], 100), ([4, 9000], 1), ([200, 200], 1), ([24] * 3, 1), ([4] * 5, 1)],
+)
+def test_the_forecast_is_close_to_the_symbolic_phase(capacities, batch):
+    queue = {"arrival_rate": 1, "service_rate": 2, "batch": [1] * batch}
+    job = Job(Network({f"q{k}": Queue(capacity=size, **queue) for k, size in enumerate(capacities)}), Team())
+    cost = direct.cost(job)
+    assert job._chain is None
+    found = orderings.best_fronts(Graph(job.chain.inflow.T), job.chain.grid.coordinates(job.chain.keys))
+    assert 0.5 < cost.seconds / found.seconds < 3
+    assert 0.5 < cost.bytes_per_rank / (fronts.Layout(found).bytes + 24 * job.chain.inflow.nnz) < 2.5
+
+
+def test_a_huge_grid_is_refused_before_it_is_built():
+    queues = {name: Queue(capacity=999, arrival_rate=1, service_rate=2) for name in "abc"}
+    with pytest.raises(ddqueue.MethodError, match="1,000,000,000 states need about"):
+        ddqueue.solve(Network(queues), "direct")
+
+
+@needs_kernels
+def test_too_little_memory_is_refused_after_the_symbolic_phase(monkeypatch):
+    monkeypatch.setattr(frontal, "available_bytes", lambda team: 1e6)
+    with pytest.raises(ddqueue.MethodError, match="eliminating 15,625 states needs about"):
+        direct.stationary_logs(*landscape(np.zeros((25, 25, 25))))
+
+
+def test_without_kernels_lu_resolves_tails_and_owns_up_to_underflow(plain_build, monkeypatch):
+    monkeypatch.setattr(banded, "_MOST_SECONDS", 0)
+    exact = -4.0 * np.abs(np.indices((120, 120)) - 110).sum(axis=0)
+    logs, errors = stationary.logs_and_errors(*landscape(exact), 1e-8)
+    shown = exact.ravel() > -650
+    assert misses(logs, exact)[shown].max() < errors[shown].max() < 1e-10
+    assert (errors[exact.ravel() < -710] >= 1).all()
+
+
+def test_without_kernels_wells_go_to_the_band_or_are_refused(plain_build, monkeypatch):
+    monkeypatch.setattr(superlu, "seconds", lambda graph: 0)
+    exact = two_wells((130, 60), 3000)
+    rates, coordinates = landscape(exact)
+    assert misses(direct.stationary_logs(rates, coordinates), exact).max() < 1e-11
+    monkeypatch.setattr(banded, "_MOST_SECONDS", 0)
+    for barrier in 14, 30, 3000:
+        with pytest.raises(ddqueue.ConvergenceError, match="not safe"):
+            direct.stationary_logs(*landscape(two_wells((130, 60), barrier)))
+
+
+def test_a_small_model_does_not_load_blas():
+    program = (
+        "import sys, ddqueue; from ddqueue.methods.direct import frontal;"
+        "ddqueue.solve(sys.argv[1], 'direct'); sys.exit(frontal._gemm.cache_info().currsize)"
+    )
+    subprocess.run([sys.executable, "-c", program, support.CASES / "overflow3.toml"], check=True, timeout=120)
+
+
+def _solve_and_fail():
+    results = support._solve_cases(["jumping", "far-tail"], "direct", {})
+    tiny = ddqueue.solve(Network({"q": Queue(capacity=1, arrival_rate=1, service_rate=3)}), "direct")
+
+    def refuse(*arguments):
+        raise ddqueue.MethodError("no room on rank 0")
+
+    direct.logs_and_errors = refuse
+    with pytest.raises(ddqueue.MethodError, match="no room on rank 0"):
+        ddqueue.solve(support.CASES / "jumping.toml", "direct")
+    return results, tiny.measures["q.full_probability"]
+
+
+@support.needs_petsc
+def test_ranks_share_the_answer_and_the_error():
+    for results, full in support.on_ranks(3, _solve_and_fail):
+        assert full == pytest.approx(0.25, rel=1e-14)
+        for row in support.cases("jumping", "far-tail"):
+            support.assert_measures(results[support.case_id(row)], row["measures"], 1e-10)
