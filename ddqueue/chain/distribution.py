@@ -16,6 +16,8 @@ from ddqueue.parallel.team import Team
 
 # Below this, sums of probabilities begin to lose digits to underflow.
 UNDERFLOW = 1e-290
+# Up to here a function is quicker to evaluate at every state than axis by axis.
+_FEW_STATES = 2000
 
 
 @dataclass(frozen=True)
@@ -93,14 +95,18 @@ class ListedDistribution(Distribution):
     def mean(self, function: StateFunction) -> Estimate:
         sums = np.zeros(3)
         with self.team.agreed(), np.errstate(invalid="ignore", over="ignore"):
-            if isinstance(function, SumOfProducts) and self._filled_box is not None:
+            if isinstance(function, SumOfProducts) and len(self.keys) > _FEW_STATES and self._filled_box is not None:
                 for term in function.terms:
                     sums += _sum_product(term, *self._filled_box)[[0, 1, 0]]
             else:
-                for run, coordinates in self.grid.chunks(self.keys):
+                for run, coordinates in self._few_chunks or self.grid.chunks(self.keys):
                     values, weights = function(coordinates), self.probabilities[run]
                     sums += values @ weights, np.abs(values) @ self.errors[run], np.abs(values) @ weights
         return Estimate(*self.team.sum(sums).tolist())
+
+    @functools.cached_property
+    def _few_chunks(self) -> list[tuple[slice, list[Ints]]]:
+        return list(self.grid.chunks(self.keys)) if len(self.keys) <= _FEW_STATES else []
 
     @functools.cached_property
     def _filled_box(self) -> tuple[Box, Floats, Floats] | None:

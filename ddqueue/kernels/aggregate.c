@@ -19,18 +19,8 @@ static void sort_row(int32_t *row, int32_t length)
     }
 }
 
-/* The first entry of each row that lies past the diagonal. */
-void find_upper(int64_t rows, const int32_t *pointers, const int32_t *columns, int32_t *upper)
-{
-    for (int64_t i = 0; i < rows; i++) {
-        int32_t k = pointers[i];
-        while (k < pointers[i + 1] && columns[k] < i) k++;
-        upper[i] = k;
-    }
-}
-
 /* The pattern between aggregates, and for each fine entry its place there. An entry inside an aggregate
- * goes to a spare place past the end. `scratch` holds rows + coarse_rows + coarse_width + 2 integers. */
+ * gets -1. `scratch` holds rows + coarse_rows + coarse_width + 2 integers. */
 int64_t coarsen_pattern(int64_t rows, const int32_t *pointers, const int32_t *columns, const int32_t *aggregates,
                         int64_t coarse_rows, int64_t coarse_width, int32_t *coarse_pointers,
                         int32_t *coarse_columns, int32_t *places, int32_t *scratch)
@@ -56,7 +46,6 @@ int64_t coarsen_pattern(int64_t rows, const int32_t *pointers, const int32_t *co
             for (int32_t k = pointers[members[m]]; k < pointers[members[m] + 1]; k++) places[k] = place_of[places[k]];
     }
     coarse_pointers[coarse_rows] = count;
-    for (int32_t k = 0; k < pointers[rows]; k++) places[k] = places[k] < 0 ? count : places[k];
     return count;
 }
 

@@ -1,157 +1,160 @@
-/* The multilevel cycle for systems  shift[i] x[i] + sum_j value[i,j] (x[i] - x[j]) = f[i].
- *
- * Values are floats, but each diagonal is their sum in doubles, so rounding cannot disturb smooth errors.
- * Columns from `rows` up are ghosts. The Level struct is mirrored in methods/multilevel/level.py. */
+/* The multilevel cycle, on the levels that prepare.c has filled. */
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+#include "level.h"
 
-typedef struct Level {
-    int64_t rows;
-    const int32_t *pointers, *upper, *columns; /* upper[i]: the first entry of row i past the diagonal */
-    float *values;
-    double *diagonal;
-    float *inverse_pivots;
-    double *f, *x, *work;    /* x and work have room for ghosts; those of work stay zero */
-    const int32_t *aggregates;
-    float *weights;          /* each state's share of its aggregate */
-    struct Level *coarse;
-    double *factors;         /* the coarsest level's dense LU */
-    int (*exchange)(void);   /* fills the ghosts of x */
-    int (*delegate)(void);   /* solves this level on a gathered copy */
-    double boost;
-    int64_t visits, before, after;
-} Level;
+/* A block's values, as short vectors that stay in registers. */
+typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
+#define PARTS (BLOCK / 4)
+#define EACH_PART _Pragma("GCC unroll 8") for (int part = 0; part < PARTS; part++)
+#define PART(array) ((Doubles *)(array))[part]
+#define WIDENED(array) (Doubles){(array)[4 * part], (array)[4 * part + 1], (array)[4 * part + 2], (array)[4 * part + 3]}
 
-/* Diagonals, and the pivots of an incomplete LU that changes only the diagonal. `relaxation` below 1
- * keeps a nearly singular line of states from being solved exactly, which would amplify noise. */
-void prepare_smoother(Level *level, const double *shift, double relaxation)
+/* sums += the stripes first … last − 1 of the block at `start`, times the vector. */
+INLINE void add_stripes(const Level *level, int32_t first, int32_t last, const double *vector, int64_t start, Doubles *sums)
 {
-    const int32_t *pointers = level->pointers, *upper = level->upper, *columns = level->columns;
-    const float *values = level->values;
-    for (int64_t i = 0; i < level->rows; i++) {
-        double diagonal = shift[i], fill = 0;
-        for (int32_t k = upper[i]; k < pointers[i + 1]; k++) diagonal += values[k];
-        for (int32_t k = pointers[i]; k < upper[i]; k++) {
-            int32_t j = columns[k], low = upper[j], high = pointers[j + 1];
-            diagonal += values[k];
-            while (high - low > 8) {
-                int32_t middle = low + (high - low) / 2;
-                if (columns[middle] <= i) low = middle; else high = middle;
-            }
-            for (; low < high; low++)
-                if (columns[low] == i) fill += (double)values[k] * values[low] * level->inverse_pivots[j];
-        }
-        level->diagonal[i] = diagonal;
-        level->inverse_pivots[i] = (float)(1 / (diagonal - relaxation * fill));
+    for (int32_t stripe = first; stripe < last; stripe++) {
+        const float *values = level->stripe_values + (int64_t)stripe * BLOCK;
+        const double *shifted = vector + start + level->stripe_offsets[stripe];
+        EACH_PART sums[part] += WIDENED(values) * PART(shifted);
     }
 }
 
-/* The coarse level's values, shifts and log masses: averages of rows, weighted by their masses. */
-void coarsen_values(Level *level, const int32_t *places, const double *shift, const double *log_mass,
-                    double *coarse_shift, double *coarse_log_mass)
+INLINE double loose_sum(const Level *level, int64_t first_half, int64_t last_half, const double *vector)
 {
-    Level *coarse = level->coarse;
-    const int32_t *aggregates = level->aggregates;
-    double *total = coarse->f;
-    for (int64_t a = 0; a < coarse->rows; a++) coarse_log_mass[a] = -INFINITY, coarse_shift[a] = total[a] = 0;
-    memset(coarse->values, 0, (coarse->pointers[coarse->rows] + 1) * sizeof(float));
-    for (int64_t i = 0; i < level->rows; i++)
-        if (log_mass[i] > coarse_log_mass[aggregates[i]]) coarse_log_mass[aggregates[i]] = log_mass[i];
-    for (int64_t i = 0; i < level->rows; i++) {
-        float below = (float)(log_mass[i] - coarse_log_mass[aggregates[i]]);
-        total[aggregates[i]] += level->weights[i] = expf(below < -50 ? -50 : below);
+    double sum = 0;
+    for (int32_t k = level->loose_pointers[first_half]; k < level->loose_pointers[last_half]; k++)
+        sum += level->loose_values[k] * vector[level->loose_columns[k]];
+    return sum;
+}
+
+/* residual = f − A x on one block. A null f or x stands for zero. */
+INLINE void find_residual(const Level *level, const double *f, const double *x, int64_t start, double *residual)
+{
+    const int64_t length = block_length(level, start);
+    if (is_inner(level, start)) {
+        const int32_t *stripes = level->stripe_pointers + 2 * (start / BLOCK);
+        Doubles sums[PARTS];
+        EACH_PART sums[part] = f ? PART(f + start) : (Doubles){0};
+        if (x) {
+            EACH_PART sums[part] += WIDENED(level->previous + start) * PART(x + start - 1)
+                                  + WIDENED(level->next + start) * PART(x + start + 1)
+                                  - PART(level->diagonal + start) * PART(x + start);
+            add_stripes(level, stripes[0], stripes[2], x, start, sums);
+        }
+        EACH_PART PART(residual) = sums[part];
+    } else
+        for (int64_t i = start; i < start + length; i++) {
+            residual[i - start] = f ? f[i] : 0;
+            if (x) residual[i - start] += (i ? level->previous[i] * x[i - 1] : 0) - level->diagonal[i] * x[i]
+                                        + (i + 1 < level->rows ? level->next[i] * x[i + 1] : 0);
+        }
+    if (x && level->has_loose[start / BLOCK])
+        for (int64_t i = start; i < start + length; i++) residual[i - start] += loose_sum(level, 2 * i, 2 * i + 2, x);
+}
+
+/* One block of a triangular solve in `work`: forward from a residual, or else backward in place.
+ * `carried` is the value of the row done last, which it returns likewise. */
+INLINE double substitute(const Level *level, int64_t start, const double *residual, double carried, const int backward)
+{
+    const int32_t *stripes = level->stripe_pointers + 2 * (start / BLOCK) + backward;
+    const float *inverse = level->inverse_pivots + start, *neighbour = (backward ? level->next : level->previous) + start;
+    const int length = (int)block_length(level, start), direction = backward ? -1 : 1;
+    double *t = level->work + start, terms[BLOCK], factors[BLOCK];
+    if (is_inner(level, start)) {
+        Doubles sums[PARTS];
+        EACH_PART sums[part] = backward ? (Doubles){0} : PART(residual);
+        add_stripes(level, stripes[0], stripes[1], level->work, start, sums);
+        EACH_PART {
+            PART(terms) = backward ? sums[part] * WIDENED(inverse) + PART(t) : sums[part] * WIDENED(inverse);
+            PART(factors) = WIDENED(neighbour) * WIDENED(inverse);
+        }
+    } else
+        for (int i = 0; i < length; i++)
+            terms[i] = backward ? t[i] : residual[i] * inverse[i], factors[i] = (double)neighbour[i] * inverse[i];
+    if (length < BLOCK || level->has_loose[start / BLOCK])
+        for (int i = backward ? length - 1 : 0; i >= 0 && i < length; i += direction) {
+            int64_t half = 2 * (start + i) + backward;
+            t[i] = carried = (terms[i] + inverse[i] * loose_sum(level, half, half + 1, level->work)) + factors[i] * carried;
+        }
+    else
+        /* Two rows at a time, which halves the chain of dependence. */
+        _Pragma("GCC unroll 16") for (int step = 0; step < BLOCK; step += 2) {
+            int i = backward ? BLOCK - 1 - step : step, j = i + direction;
+            t[i] = terms[i] + factors[i] * carried;
+            t[j] = carried = (terms[j] + factors[j] * terms[i]) + (factors[j] * factors[i]) * carried;
+        }
+    return carried;
+}
+
+/* x += M⁻¹(f − A x), for the incomplete LU M of the rank's own block. */
+CLONED static void smooth(const Level *given, int from_zero)
+{
+    const Level copy = *given, *level = &copy; /* a local copy cannot be aliased by the arrays */
+    double residual[BLOCK], carried = 0, *x = level->x, *t = level->work;
+    int64_t start = 0;
+    for (; start < level->rows; start += BLOCK) {
+        find_residual(level, level->f, from_zero ? NULL : x, start, residual);
+        carried = substitute(level, start, residual, carried, 0);
     }
-    for (int64_t a = 0; a < coarse->rows; a++) coarse_log_mass[a] += log(total[a]), total[a] = 1 / total[a];
-    for (int64_t i = 0; i < level->rows; i++) {
-        float weight = level->weights[i] *= (float)total[aggregates[i]];
-        coarse_shift[aggregates[i]] += weight * shift[i];
-        for (int32_t k = level->pointers[i]; k < level->pointers[i + 1]; k++)
-            coarse->values[places[k]] += weight * level->values[k];
+    for (carried = 0; (start -= BLOCK) >= 0;) {
+        /* Processors do not foresee blocks that descend while their rows ascend. */
+        for (int64_t ahead = start - 8 * BLOCK, line = 0; ahead >= 0 && line < BLOCK; line += 8) {
+            __builtin_prefetch(t + ahead + line, 1), __builtin_prefetch(x + ahead + line, 1);
+            __builtin_prefetch(level->inverse_pivots + ahead + line), __builtin_prefetch(level->next + ahead + line);
+        }
+        if (start >= 8 * BLOCK) {
+            const int32_t *stripes = level->stripe_pointers + 2 * (start / BLOCK - 8);
+            for (int64_t k = (int64_t)stripes[1] * BLOCK; k < (int64_t)stripes[2] * BLOCK; k += 16)
+                __builtin_prefetch(level->stripe_values + k);
+        }
+        carried = substitute(level, start, NULL, carried, 1);
+        for (int64_t i = start; i < start + block_length(level, start); i++) x[i] = from_zero ? t[i] : x[i] + t[i];
     }
 }
 
-/* Dense LU in which each pivot is the sum of its row, so that nothing is subtracted. */
-void factor_coarsest(Level *level, double *shift)
+CLONED static void restrict_residual(const Level *given, int from_zero)
 {
-    int64_t n = level->rows;
-    double *a = level->factors;
-    memset(a, 0, n * n * sizeof(double));
-    for (int64_t i = 0; i < n; i++)
-        for (int32_t k = level->pointers[i]; k < level->pointers[i + 1]; k++)
-            a[i * n + level->columns[k]] = level->values[k];
-    for (int64_t p = 0; p < n; p++) {
-        double pivot = shift[p];
-        for (int64_t j = p + 1; j < n; j++) pivot += a[p * n + j];
-        a[p * n + p] = 1 / pivot;
-        for (int64_t i = p + 1; i < n; i++) {
-            double multiplier = a[i * n + p] /= pivot;
-            if (multiplier == 0) continue;
-            shift[i] += multiplier * shift[p];
-            for (int64_t j = p + 1; j < n; j++) a[i * n + j] += multiplier * a[p * n + j];
-        }
+    const Level copy = *given, *level = &copy;
+    double residual[BLOCK], *coarse_f = level->coarse->f;
+    memset(coarse_f, 0, level->coarse->rows * sizeof(double));
+    for (int64_t start = 0; start < level->rows; start += BLOCK) {
+        find_residual(level, level->f, from_zero ? NULL : level->x, start, residual);
+        for (int64_t i = start; i < start + block_length(level, start); i++)
+            coarse_f[level->aggregates[i]] += level->weights[i] * residual[i - start];
     }
+}
+
+static void prolong(Level *level, int from_zero)
+{
+    const double *restrict coarse_x = level->coarse->x, boost = level->boost;
+    double *restrict x = level->x;
+    if (from_zero) for (int64_t i = 0; i < level->rows; i++) x[i] = boost * coarse_x[level->aggregates[i]];
+    else for (int64_t i = 0; i < level->rows; i++) x[i] += boost * coarse_x[level->aggregates[i]];
 }
 
 static void solve_coarsest(Level *level)
 {
     int64_t n = level->rows;
-    const double *a = level->factors;
-    double *x = level->x;
-    for (int64_t i = 0; i < n; i++) {
-        double sum = level->f[i];
-        for (int64_t j = 0; j < i; j++) sum += a[i * n + j] * x[j];
-        x[i] = sum;
-    }
-    for (int64_t i = n - 1; i >= 0; i--) {
-        double sum = x[i];
-        for (int64_t j = n - 1; j > i; j--) sum += a[i * n + j] * x[j];
-        x[i] = sum * a[i * n + i];
+    const double *columns = level->factors;
+    double *restrict x = level->x;
+    memcpy(x, level->f, n * sizeof *x);
+    for (int64_t j = 0; j < n; j++)
+        for (int64_t i = j + 1; i < n; i++) x[i] += columns[j * n + i] * x[j];
+    for (int64_t j = n - 1; j >= 0; j--) {
+        x[j] *= columns[j * n + j];
+        for (int64_t i = 0; i < j; i++) x[i] += columns[j * n + i] * x[j];
     }
 }
 
-void multiply(const Level *level, const double *restrict x, double *restrict product)
+/* f = (A − diag(less)) x. */
+CLONED void multiply(const Level *given, const double *x, const double *less)
 {
-    for (int64_t i = 0; i < level->rows; i++) {
-        double sum = level->diagonal[i] * x[i];
-        for (int32_t k = level->pointers[i]; k < level->pointers[i + 1]; k++)
-            sum -= level->values[k] * x[level->columns[k]];
-        product[i] = sum;
+    const Level copy = *given, *level = &copy;
+    double negated[BLOCK], *restrict f = level->f;
+    for (int64_t start = 0; start < level->rows; start += BLOCK) {
+        find_residual(level, NULL, x, start, negated);
+        for (int64_t i = start; i < start + block_length(level, start); i++) f[i] = -negated[i - start] - less[i] * x[i];
     }
-}
-
-/* x += M⁻¹(f − A x), for the incomplete LU M of the rank's own block. */
-static void smooth(Level *level, int from_zero)
-{
-    const int32_t *pointers = level->pointers, *upper = level->upper, *columns = level->columns;
-    const float *values = level->values, *inverse = level->inverse_pivots;
-    double *restrict x = level->x, *restrict step = level->work;
-    for (int64_t i = 0; i < level->rows; i++) {
-        double sum = level->f[i], old = 0;
-        if (!from_zero) {
-            sum -= level->diagonal[i] * (old = x[i]);
-            for (int32_t k = upper[i]; k < pointers[i + 1]; k++) sum += values[k] * x[columns[k]];
-        }
-        for (int32_t k = pointers[i]; k < upper[i]; k++) sum += values[k] * x[columns[k]];
-        x[i] = old + (step[i] = sum * inverse[i]);
-    }
-    for (int64_t i = level->rows - 1; i >= 0; i--) {
-        double sum = 0;
-        for (int32_t k = pointers[i + 1] - 1; k >= upper[i]; k--) sum += values[k] * step[columns[k]];
-        step[i] += sum * inverse[i];
-        x[i] += sum * inverse[i];
-    }
-}
-
-static void restrict_residual(Level *level, int from_zero)
-{
-    const double *residual = level->f;
-    double *coarse_f = level->coarse->f;
-    memset(coarse_f, 0, level->coarse->rows * sizeof(double));
-    if (!from_zero) multiply(level, level->x, level->work);
-    for (int64_t i = 0; i < level->rows; i++)
-        coarse_f[level->aggregates[i]] += level->weights[i] * (from_zero ? residual[i] : residual[i] - level->work[i]);
 }
 
 #define EXCHANGE(level) if ((level)->exchange && (level)->exchange()) return 1
@@ -170,8 +173,7 @@ int64_t cycle(Level *level)
         if (!from_zero) EXCHANGE(level);
         restrict_residual(level, from_zero);
         if (cycle(level->coarse)) return 1;
-        for (int64_t i = 0; i < level->rows; i++)
-            level->x[i] = (from_zero ? 0 : level->x[i]) + level->boost * level->coarse->x[level->aggregates[i]];
+        prolong(level, from_zero);
         from_zero = 0;
         for (int64_t sweep = 0; sweep < level->after; sweep++) {
             EXCHANGE(level);

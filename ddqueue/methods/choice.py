@@ -16,6 +16,7 @@ from ddqueue.parallel.memory import available_bytes, format_bytes
 
 # Up to here elimination takes less time than loading the other methods.
 SMALL_STATES = 3000
+_TRIVIAL_BYTES = 2e7
 
 
 class TooLargeError(MethodError):
@@ -90,7 +91,8 @@ def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> 
         raise MethodError(f"{label} does not fit: {obstacle}")
     if hasattr(module, "solve_chain") and math.prod(job.formulation.grid.shape) >= 2**63:
         raise TooLargeError(f"{count_in_words(job.states)} states lie on a grid too large for 64-bit indices")
-    cost, free = module.cost(job), available_bytes(job.team)
+    cost = module.cost(job)
+    free = available_bytes(job.team) if job.team.any(cost.bytes_per_rank > _TRIVIAL_BYTES) else math.inf
     if job.team.any(cost.bytes_per_rank > free):
         where = " on each rank" if job.team.size > 1 else ""
         raise TooLargeError(

@@ -130,7 +130,7 @@ class Cost:
 class ChainAnswer:
     """A general method's result: finite log probabilities of any common offset, and their relative errors.
 
-    `subtraction_free` says that the method cannot be misled by weak coupling.
+    `subtraction_free` says that weak coupling cannot have misled the method, or that it has tested for that.
     """
 
     logs: Floats

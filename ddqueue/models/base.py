@@ -22,6 +22,11 @@ class Formulation(ABC):
     # The model's parameters, for expressions over the states.
     parameters: Mapping[str, float] = {}
 
+    @property
+    def magnification(self) -> float:
+        """How much larger a measure's relative error may be than that of the probabilities."""
+        return 1.0
+
     @abstractmethod
     def count_states(self, team: Team) -> int:
         """The number of states, found without storing more than fits in memory. Collective."""

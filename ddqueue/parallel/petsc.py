@@ -14,7 +14,7 @@ import numpy as np
 
 from ddqueue.arrays import Ints
 from ddqueue.errors import InputError, MethodError
-from ddqueue.parallel.launch import INSTALL_HINT, launched_tasks
+from ddqueue.parallel.launch import INSTALL_HINT, launched_tasks, start_petsc
 from ddqueue.parallel.team import Team
 
 PREFIX = "ddqueue_"
@@ -37,14 +37,9 @@ def load() -> Any:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
     try:
-        import petsc4py
-        from mpi4py import MPI  # noqa: F401  (started first, so that it ends last)
-
-        petsc4py.init(["ddqueue", "-no_signal_handler", *_startup_arguments])
-        from petsc4py import PETSc
+        return start_petsc(["ddqueue", "-no_signal_handler", *_startup_arguments])
     except ImportError as error:
         raise MethodError(f"this needs PETSc, which does not load ({error}): {INSTALL_HINT}") from None
-    return PETSc
 
 
 def communicator(team: Team) -> Any:

@@ -18,7 +18,7 @@ OPTIONS = {"max_iterations": options.whole(600)}
 
 
 def obstacle(job: Job) -> str | None:
-    if job.team.any(not all(map(kernels.load, ("aggregate", "balance", "cycle")))):
+    if job.team.any(not all(map(kernels.load, ("aggregate", "balance", "cycle", "prepare")))):
         return "its compiled kernels are missing: install a C compiler, then install ddqueue again"
     return None
 

@@ -25,16 +25,18 @@ class Equations:
         self._matrix = chain.owned, halo.extended, self.finest.pointers, self.finest.columns, inflow.data
         self._scratch = self.finest.x, np.empty(halo.extended, np.int32)
 
-    def sweep(self, count: int = 1) -> None:
+    def sweep(self) -> None:
         """Symmetric Gauss-Seidel on each rank's own probabilities."""
         self.finest.halo.fill(self._extended)
-        call("balance", "sweep", *self._matrix, self._outflow, self._extended, *self._scratch, count)
+        call("balance", "sweep", *self._matrix, self._outflow, self._extended, *self._scratch)
 
-    def linearise(self) -> None:
-        """Set the finest level's `f` to log(flow in / flow out), its values to P, and its masses."""
+    def linearise(self, logarithmic: bool, residual_only: bool = False) -> None:
+        """Set the finest level's `f` to log(in / out) or to 1 − out / in, its values to P, and its masses."""
         finest = self.finest
         finest.halo.fill(self._extended)
-        outflow = self._outflow, self._corrections
-        call("balance", "linearise", *self._matrix, *outflow, self._extended, *self._scratch, finest.values, finest.f)
-        np.add(self.logs, self._log_outflow, out=finest.log_mass)
-        finest.log_mass += finest.f
+        given = *self._matrix, self._outflow, self._corrections, self._extended, *self._scratch
+        call("balance", "linearise", *given, None if residual_only else finest.values, finest.f, logarithmic)
+        if not residual_only:
+            np.add(self.logs, self._log_outflow, out=finest.log_mass)
+        if logarithmic:
+            finest.log_mass += finest.f

@@ -1,6 +1,7 @@
 """The levels from a chain down to a dense solve, and the cycle over them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from ddqueue.methods.multilevel.coarsening import Boxes, Pairs
 from ddqueue.methods.multilevel.level import Level
@@ -51,6 +52,12 @@ class Hierarchy:
         for level in self:
             level.struct.boost, level.struct.after = boost, sweeps
             level.struct.before = sweeps - (level.size < self.finest.size)
+
+    def view(self, viewer: Any) -> None:
+        """The table of levels, for PETSc's -ksp_view."""
+        for level in self:
+            place = f"shared by {level.team.size} ranks" if level.team.size > 1 else "whole on each rank"
+            viewer.printfASCII(f"{level.size:>14,} states, {place}, cycles a visit: {level.struct.visits}\n")
 
     def close(self) -> None:
         for level in list(self)[1:]:

@@ -13,19 +13,23 @@ from ddqueue.parallel.halo import Halo
 from ddqueue.parallel.team import Team
 
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int)
-_ARRAYS = ("pointers", "upper", "columns", "values", "diagonal", "inverse_pivots", "f", "x", "work")
-_LINKS = ("aggregates", "weights", "coarse", "factors")
+_POINTERS = (
+    *("pointers", "columns", "values", "diagonal", "inverse_pivots", "previous", "next"),
+    *("stripe_pointers", "stripe_offsets", "stripe_values", "loose_pointers", "loose_columns", "loose_values"),
+    *("has_loose", "f", "x", "work", "aggregates", "weights", "coarse", "factors"),
+)
+_BLOCK = 32
 
 # The share of the fill that the smoother's pivots take into account.
 _RELAXATION = 0.95
 
 
 class _Struct(ctypes.Structure):
-    """The Level of kernels/cycle.c."""
+    """The Level of kernels/level.h."""
 
     _fields_ = (
         ("rows", ctypes.c_int64),
-        *((name, ctypes.c_void_p) for name in (*_ARRAYS, *_LINKS)),
+        *((name, ctypes.c_void_p) for name in _POINTERS),
         ("exchange", _Callback),
         ("delegate", _Callback),
         ("boost", ctypes.c_double),
@@ -43,24 +47,22 @@ class Level:
         self.halo, self.team, self.rows = halo, halo.team, halo.owned
         self.size = self.team.sum(self.rows)
         self.pointers, self.columns = (np.asarray(indices, np.int32) for indices in (pointers, columns))
-        self.upper = np.empty(self.rows, np.int32)
-        call("aggregate", "find_upper", self.rows, self.pointers, self.columns, self.upper)
-        self.values = np.empty(len(columns) + 1, np.float32)
-        self.inverse_pivots = np.empty(self.rows, np.float32)
-        self.diagonal, self.f, self.shift, self.log_mass = (np.empty(self.rows) for _ in range(4))
-        self.x, self.work = np.empty(halo.extended), np.zeros(halo.extended)
-        self.struct = _Struct(rows=self.rows, visits=1, **{name: getattr(self, name).ctypes.data for name in _ARRAYS})
+        self.values = np.empty(len(columns), np.float32)
+        self.f, self.shift, self.log_mass = (np.empty(self.rows) for _ in range(3))
+        self.x = np.empty(halo.extended)
+        self.struct = _Struct(rows=self.rows, visits=1)
         self.handle = ctypes.byref(self.struct)
         self.failures = failures
         self.next: Level | None = None
         self._links: dict[str, NDArray[Any]] = {}
+        self._link(pointers=self.pointers, columns=self.columns, values=self.values, f=self.f, x=self.x)
         if self.team.size > 1:
             x = self.x
             self.struct.exchange = _callback(lambda: halo.fill(x), failures)
 
     def _link(self, **arrays: NDArray[Any]) -> None:
         self._links |= arrays
-        for name in arrays.keys() & _LINKS:
+        for name in arrays.keys() & _POINTERS:
             setattr(self.struct, name, arrays[name].ctypes.data)
 
     def coarsen(self, aggregates: Ints, count: int) -> "Level":
@@ -105,17 +107,36 @@ class Level:
         """Bring the next level's values up to date with this one's. Collective."""
         following, join = self.next, self.team.concatenate
         if following is not None and self.struct.delegate:
-            following.values[:-1] = join(self.values[:-1])[self._links["order"]]
+            following.values[:] = join(self.values)[self._links["order"]]
             following.shift[:], following.log_mass[:] = join(self.shift), join(self.log_mass)
         elif following is not None:
             own = self.handle, self._links["places"], self.shift, self.log_mass
-            call("cycle", "coarsen_values", *own, following.shift, following.log_mass)
+            call("prepare", "coarsen_values", *own, following.shift, following.log_mass)
+
+    def _plan_blocks(self) -> None:
+        rows, entries = self.rows, len(self.columns)
+        # Sized for the worst case: pages that are never touched cost no memory.
+        stripe_pointers, loose_pointers = (
+            np.zeros(2 * -(-rows // _BLOCK) + 1, np.int32),
+            np.empty(2 * rows + 1, np.int32),
+        )
+        self._link(stripe_pointers=stripe_pointers, stripe_offsets=np.empty(4 * entries // _BLOCK, np.int32))
+        self._link(loose_pointers=loose_pointers, loose_columns=np.empty(entries, np.int32))
+        self._link(homes=np.empty(entries, np.uint16), has_loose=np.zeros(-(-rows // _BLOCK), np.int8))
+        call("prepare", "plan_blocks", self.handle, self._links["homes"])
+        lengths = {"stripe_values": _BLOCK * int(stripe_pointers[-1]), "loose_values": loose_pointers[-1]}
+        lengths |= dict.fromkeys(("previous", "next", "inverse_pivots"), rows)
+        self._link(**{name: np.zeros(length, np.float32) for name, length in lengths.items()})
+        self._link(diagonal=np.empty(rows), work=np.zeros(self.halo.extended))
 
     def factorise(self) -> None:
-        call("cycle", "prepare_smoother", self.handle, self.shift, _RELAXATION)
+        """Make the smoother, or the dense LU, from the present values."""
+        if "homes" not in self._links:
+            self._plan_blocks()
+        call("prepare", "prepare_smoother", self.handle, self._links["homes"], self.shift, _RELAXATION)
         if self.next is None:
             self._link(factors=np.empty(self.rows**2))
-            call("cycle", "factor_coarsest", self.handle, self.shift.copy())
+            call("prepare", "factor_coarsest", self.handle, self.shift.copy())
 
     def cycle(self) -> Floats:
         """The approximate solution for `f`, as a view that the next call overwrites. Collective."""
@@ -123,12 +144,12 @@ class Level:
             raise self.failures.pop()
         return self.x[: self.rows]
 
-    def multiply(self, vector: Floats) -> None:
-        """Set `f` to this level's matrix times the vector. Collective."""
+    def multiply(self, vector: Floats, less: Floats) -> None:
+        """Set `f` to this level's matrix, with `less` taken off its diagonal, times the vector. Collective."""
         if self.team.size > 1:
             self.x[: self.rows], vector = vector, self.x
             self.halo.fill(vector)
-        call("cycle", "multiply", self.handle, np.ascontiguousarray(vector), self.f)
+        call("cycle", "multiply", self.handle, np.ascontiguousarray(vector), less)
 
 
 def _callback(action: Callable[[], None], failures: list[BaseException]) -> Any:

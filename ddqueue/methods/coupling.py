@@ -1,0 +1,139 @@
+"""The test for weak coupling, which a residual cannot see.
+
+In a nearly decomposable chain each well may be in balance while its weight is wholly wrong. So every state
+is put with its strongest feeder, which divides the chain into basins, and only the flows *between* basins are
+compared: nothing cancels there. The basins are grouped in the same way until few are left, and the chain of
+those is solved without subtraction (Koury, McAllister and Stewart's aggregation step).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ddqueue import kernels
+from ddqueue.arrays import Floats, Ints
+from ddqueue.chain.chain import Chain
+
+# One cut across a wide barrier sees only a part of the error in the weights on its two sides.
+WELL_MARGIN = 20.0
+_FEW_BASINS = 200
+# In the quick test: the logarithms of the weakest share that counts as a link, and of a plateau's thickness.
+_WEAKEST_LINK, _THICKNESS = -7.0, 3.0
+
+
+@dataclass(frozen=True)
+class Weights:
+    """For each own state: how far its basin's log weight is from balance, and a step towards it."""
+
+    errors: Floats
+    corrections: Floats
+
+
+def weigh_wells(chain: Chain, logs: Floats) -> Weights | None:
+    """None if the chain has a single well. Collective."""
+    extended = chain.halo.extend(logs)
+    if not chain.team.any(kernels.load("plateaus") is None) and _has_one_well(chain, extended):
+        return None
+    team, columns, rows = chain.team, chain.inflow.indices, chain.rows()
+    flows = np.log(chain.inflow.data) + extended[columns]
+    count, basin = _basins(chain.owned, columns, rows, flows)
+    starts = team.starts(count)
+    if starts[-1] == 1:
+        return None
+    basin = basin + starts[team.rank : team.rank + 1]
+    links = _links(int(starts[-1]), chain.halo.extend(basin), columns, rows, flows)
+    errors, corrections = _weigh(int(starts[-1]), *map(team.concatenate, links))
+    # Weights matter relative to the likeliest basin.
+    peak = (float(logs.max()), int(basin[logs.argmax()])) if chain.owned else (-np.inf, 0)
+    corrections -= corrections[max(team.allgather(peak))[1]]
+    return Weights(np.maximum(errors, np.abs(corrections))[basin], corrections[basin])
+
+
+def _components(count: int, first: Ints, second: Ints) -> tuple[int, Ints]:
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False) if count else (0, first)
+
+
+def _has_one_well(chain: Chain, logs: Floats) -> bool:
+    """Whether strong links lead from every state up to one summit of flow, with no deep dip on the way."""
+    team, inflow, owned = chain.team, chain.inflow, chain.owned
+    floors = np.log(chain.outflow)
+    floors += logs[:owned] + _WEAKEST_LINK
+    depths = (team.largest(floors) - floors) / _THICKNESS
+    heights = chain.halo.extend(-np.minimum(depths, 2e9, out=depths).astype(np.int32))
+    labels = np.empty(owned, np.int32)
+    matrix = owned, inflow.indptr, inflow.indices, inflow.data
+    kernels.call("plateaus", "label_plateaus", *matrix, logs, floors, heights, labels, np.empty(owned, np.int8))
+    summits = np.flatnonzero(labels == np.arange(owned, dtype=np.int32))
+    starts = team.starts(len(summits))
+    if team.size == 1 or starts[-1] == 1:
+        return bool(starts[-1] == 1)
+    # Plateaus continue across ranks. Number 0 stands for all that are fed from above.
+    numbers = np.zeros(owned + 1, np.int64)
+    numbers[summits] = 1 + np.arange(starts[team.rank], starts[team.rank + 1])
+    plateau = chain.halo.extend(numbers[labels])
+    entries = np.flatnonzero(inflow.indices >= owned)
+    rows, columns = np.searchsorted(inflow.indptr, entries, "right") - 1, inflow.indices[entries]
+    joined = (heights[rows] == heights[columns]) & (np.log(inflow.data[entries]) + logs[columns] >= floors[rows])
+    total = int(starts[-1]) + 1
+    pairs = team.concatenate(np.unique(plateau[rows[joined]] * total + plateau[columns[joined]]))
+    return _components(total, *np.divmod(pairs, total))[0] == 2
+
+
+def _basins(count: int, sources: Ints, targets: Ints, flows: Floats) -> tuple[int, Ints]:
+    """Joins each point to its strongest feeder, unless that lies on another rank. `targets` is sorted."""
+    first = np.searchsorted(targets, np.arange(count))
+    strongest = np.flatnonzero(flows == np.maximum.reduceat(flows, first)[targets]) if count else first
+    # Of equally strong feeders only one is taken, or a ridge would join the wells on both its sides.
+    strongest = strongest[np.searchsorted(targets[strongest], np.arange(count))]
+    own = strongest[sources[strongest] < count]
+    return _components(count, sources[own], targets[own])
+
+
+def _links(count: int, basin: Ints, sources: Ints, targets: Ints, flows: Floats) -> tuple[Ints, Ints, Floats]:
+    """The sources, targets and log flows between basins, sorted by target."""
+    sources, targets = basin[sources].astype(np.int64), basin[targets].astype(np.int64)
+    crossing = sources != targets
+    pairs, sums = _log_sums(targets[crossing] * count + sources[crossing], flows[crossing])
+    return pairs % count, pairs // count, sums
+
+
+def _log_sums(groups: Ints, logs: Floats) -> tuple[Ints, Floats]:
+    """The distinct groups in order, and the logarithm of each one's sum."""
+    if not len(groups):
+        return groups, logs
+    order = np.argsort(groups, kind="stable")
+    groups, logs = groups[order], logs[order]
+    first = np.flatnonzero(np.diff(groups, prepend=-1))
+    largest = np.maximum.reduceat(logs, first)
+    shares = np.exp(logs - np.repeat(largest, np.diff(first, append=len(logs))))
+    return groups[first], largest + np.log(np.add.reduceat(shares, first))
+
+
+def _weigh(count: int, sources: Ints, targets: Ints, flows: Floats) -> tuple[Floats, Floats]:
+    """For each basin, the largest imbalance of a group that holds it, and the correction of the last groups."""
+    errors, group = np.zeros(count), np.arange(count)
+    while count > _FEW_BASINS:
+        imbalance = _log_sums(targets, flows)[1] - _log_sums(sources, flows)[1]
+        errors = np.maximum(errors, np.abs(imbalance)[group])
+        count, basin = _basins(count, sources, targets, flows)
+        group, (sources, targets, flows) = basin[group], _links(count, basin, sources, targets, flows)
+    rates = np.full((count, count), -np.inf)
+    rates[sources, targets] = flows
+    return errors, _log_stationary(rates)[group]
+
+
+def _log_stationary(rates: Floats) -> Floats:
+    """GTH elimination in logarithms, since flows between basins may differ by any number of orders."""
+    for last in range(len(rates) - 1, 0, -1):
+        rates[:last, last] -= np.logaddexp.reduce(rates[last, :last])
+        into, out = (np.flatnonzero(line > -np.inf) for line in (rates[:last, last], rates[last, :last]))
+        block = np.ix_(into, out)
+        rates[block] = np.logaddexp(rates[block], np.add.outer(rates[into, last], rates[last, out]))
+    weights = np.zeros(len(rates))
+    for state in range(1, len(rates)):
+        weights[state] = np.logaddexp.reduce(weights[:state] + rates[:state, state])
+    return weights
