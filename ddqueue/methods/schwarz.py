@@ -23,7 +23,7 @@ from ddqueue.methods.job import ChainAnswer, Cost, Job
 from ddqueue.methods.options import flag, whole
 from ddqueue.parallel import petsc
 
-OPTIONS = {"subdomains": whole(None), "overlap": whole(None, 0), "coarse": flag(True), "max_iterations": whole(5000)}
+OPTIONS = {"subdomains": whole(None), "overlap": whole(None, 0), "coarse": flag(True), "max_iterations": whole(2000)}
 
 # The blocks are M-matrices, whose pivots are positive however small.
 _LOCAL_SOLVER = {"sub_ksp_type": "preonly", "sub_pc_type": "lu", "sub_pc_factor_zeropivot": 1e-300}
@@ -49,6 +49,7 @@ def cost(job: Job) -> Cost:
 
 def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
     (count, overlap), chart, with_coarse = _layout(job, chain.size), Chart(chain), job.options["coarse"]
+    job.options.update(subdomains=count, overlap=overlap)
     block = chart.blocks(count)
     placement = Placement.of(chain, block * chain.team.size // count)
     coarse = CoarseLevel(placement.chain, placement.there(aggregate(chain, chart)))

@@ -5,9 +5,10 @@ from scipy import sparse
 
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
-from ddqueue.chain.grid import Axis, Grid
+from ddqueue.chain.grid import Grid
 from ddqueue.methods.decomposition.blocks import SHIFT, factorised
 from ddqueue.methods.decomposition.chart import Chart
+from ddqueue.methods.direct import stationary_logs
 from ddqueue.parallel.krylov import Operator
 from ddqueue.parallel.team import Team
 
@@ -96,9 +97,8 @@ class CoarseLevel:
         log_rates = flows - units[self._sources]
         if self._count == 1 or log_rates.min() < _LOG_OF_SMALLEST_RATE:
             return np.zeros(len(logs))
-        grid, keys = Grid((Axis("aggregate", 0, self._count),), geometric=False), np.arange(self._count)
-        coarse = Chain.from_transitions(Team(), grid, keys, self._sources, self._targets, np.exp(log_rates))
-        return (_stationary(coarse) - units)[self._labels]
+        rates = sparse.csr_matrix((np.exp(log_rates), (self._sources, self._targets)), shape=(self._count, self._count))
+        return (stationary_logs(rates) - units)[self._labels]
 
     def linearised(self, logs: Floats) -> Operator:
         """The map from imbalances to the relative correction that removes their flow-weighted means."""
@@ -111,12 +111,3 @@ class CoarseLevel:
         links = sparse.csr_matrix((arriving, (self._targets, self._sources)), shape=(self._count, self._count))
         solve = factorised(self._chain.team, diagonal, links)
         return lambda imbalance: solve(self._members.sums(weights * imbalance))[self._labels]
-
-
-def _stationary(chain: Chain) -> Floats:
-    x = np.ones(chain.size)
-    solve = factorised(chain.team, chain.outflow * (1 + 1e-13), chain.inflow)
-    for _ in range(6):
-        x = solve(chain.outflow * x)
-        x /= x.max()
-    return np.log(np.maximum(x, 1e-300))

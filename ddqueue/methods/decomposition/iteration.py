@@ -78,11 +78,14 @@ class Iteration:
             if size > 1:
                 expected = self._approach()
             elif reduction <= self._corrector.full_reduction and size < 0.01:
-                errors, worst = self._errors(change, goal)
+                rebalancing = self._coarse.rebalancing(self._logs)
+                errors, worst = self._errors(change, rebalancing)
                 if worst < lowest:
                     best, lowest, failures = (self._logs, errors), worst, failures * (worst > lowest / 2)
                 if worst <= goal:
                     break
+                if self._rebalances and self._span(rebalancing) > size:
+                    self._move_to(self._logs + rebalancing)
             if best is None and (reduction < 0.5 or self._corrector.is_sure):
                 failures = 0
         if best is None:
@@ -139,14 +142,13 @@ class Iteration:
         weighted, total = self._team.sum(np.array([weights @ values, weights.sum()]))
         return float(weighted / total)
 
-    def _errors(self, change: Floats, goal: float) -> tuple[Floats, float]:
+    def _errors(self, change: Floats, rebalancing: Floats) -> tuple[Floats, float]:
         """Each state's error, and the largest above the rounding among the states that do not underflow.
 
         The last full correction was the error before it, and bounds the one after it. What the coarse
         level would still change is added, since a slow mode can hide from the steps. A state gets the largest
         error among those that are about as probable or more so.
         """
-        rebalancing = self._coarse.rebalancing(self._logs)
         hidden = np.abs(rebalancing - self._mean(rebalancing))
         rounding = 2 * np.finfo(float).eps * (8 - self._logs)
         band: Ints = np.minimum(-self._logs / _BAND_WIDTH, _BANDS - 1).astype(np.int64)

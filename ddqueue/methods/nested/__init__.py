@@ -24,19 +24,19 @@ from ddqueue.methods.nested.dissection import Dissection, dissect
 from ddqueue.methods.nested.levels import NestedScheme, first_ranks
 from ddqueue.methods.options import flag, whole, wholes
 
-OPTIONS = {"parts": wholes(None), "accelerate": flag(True), "max_iterations": whole(20_000)}
+OPTIONS = {"parts": wholes(None), "accelerate": flag(True), "max_iterations": whole(None)}
 
 _DEFAULT_STATES_IN_A_PART = 32_768
 
 
-def _parts(job: Job, states: int) -> tuple[int, ...]:
+def _parts(job: Job) -> tuple[int, ...]:
     ranks = job.team.size
-    return job.options["parts"] or (max(2, ranks * math.ceil(states / ranks / _DEFAULT_STATES_IN_A_PART)),)
+    return job.options["parts"] or (max(2, ranks * math.ceil(job.states / ranks / _DEFAULT_STATES_IN_A_PART)),)
 
 
 def cost(job: Job) -> Cost:
     sides = box_sides(job)
-    for pieces in _parts(job, job.states):
+    for pieces in _parts(job):
         sides.sort()
         sides[-1] = max(sides[-1] / pieces, 1)
     return forecast(job, sides, math.ceil(job.states / math.prod(sides)), "its parts are small enough to eliminate")
@@ -44,7 +44,9 @@ def cost(job: Job) -> Cost:
 
 def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
     team, accelerated, chart = chain.team, job.options["accelerate"], Chart(chain)
-    cuts = dissect(chain, _parts(job, chain.size), chart)
+    job.options["parts"] = _parts(job)
+    job.options["max_iterations"] = job.options["max_iterations"] or (2000 if accelerated else 50_000)
+    cuts = dissect(chain, job.options["parts"], chart)
     with contextlib.ExitStack() as stack:
         placement = Placement.of(chain, first_ranks(cuts.part, cuts.parts, team.size))
         cuts = Dissection(cuts.parts, placement.there(cuts.depth), placement.there(cuts.part))
