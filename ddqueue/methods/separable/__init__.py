@@ -10,20 +10,26 @@ A₀ takes the mean flows into each queue instead. Then R, and so the iteration,
 """
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ddqueue.methods.job import Answer, Cost, Job
 from ddqueue.methods.options import whole
 from ddqueue.methods.separable.costs import face_cost, grid_cost
+from ddqueue.methods.separable.faces import FaceSystem
 from ddqueue.methods.separable.forecast import OWN_RATES_DIGITS, Forecast
+from ddqueue.methods.separable.refinement import refine
 from ddqueue.methods.separable.structure import Structure, foreign_feature, queues_of
+from ddqueue.models.base import Formulation
 from ddqueue.parallel.memory import available_bytes
 
 OPTIONS = {"max_iterations": whole(1000)}
 
 # The forecast works on each level of each queue, so beyond this many it would not be cheap.
 _MOST_FORECAST_LEVELS = 2e6
+# Kept from `cost` for `solve`.
+_forecasts: WeakKeyDictionary[Formulation, tuple[float, float]] = WeakKeyDictionary()
 
 
 def obstacle(job: Job) -> str | None:
@@ -39,9 +45,11 @@ def _digits_lost(job: Job, structure: Structure) -> tuple[float, float]:
         return math.inf, math.inf
     if not structure.overflows or sum(structure.shape) > _MOST_FORECAST_LEVELS:
         return 0.0, 0.0
-    with np.errstate(all="ignore"):
-        forecast = Forecast(structure)
-        return job.team.broadcast((bulk := forecast.bulk_loss(), bulk + forecast.tail_loss()))
+    if job.formulation not in _forecasts:
+        with np.errstate(all="ignore"):
+            forecast = Forecast(structure)
+            _forecasts[job.formulation] = (bulk := forecast.bulk_loss(), bulk + forecast.tail_loss())
+    return job.team.broadcast(_forecasts[job.formulation])
 
 
 def _needs_grid(job: Job, structure: Structure, digits: float) -> bool:
@@ -64,12 +72,10 @@ def cost(job: Job) -> Cost:
 
 
 def solve(job: Job) -> Answer:
-    from ddqueue.methods.separable.faces import FaceSystem
-    from ddqueue.methods.separable.refinement import refine
-    from ddqueue.methods.separable.whole_grid import FreeGridSystem, solve_on_grid
-
     structure = Structure(queues_of(job))
     if _needs_grid(job, structure, _digits_lost(job, structure)[0]):
+        from ddqueue.methods.separable.whole_grid import FreeGridSystem, solve_on_grid
+
         job.say("overflow changes the queues too much to stay on the faces, so the iteration covers the whole grid")
         return solve_on_grid(job, FreeGridSystem)
     with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ from ddqueue.methods.job import Cost, Job
 from ddqueue.methods.separable import kernel
 from ddqueue.methods.separable.refinement import ROUND_STEPS
 from ddqueue.methods.separable.structure import Structure
-from ddqueue.methods.separable.waves import WAVE_LEVELS
+from ddqueue.methods.separable.waves import fewest_wave_levels
 
 # Seconds for a pass over one entry, for one operation of a matrix product, and for one entry of the eigenvectors.
 _PASS, _OPERATION, _EIGENVECTOR = 1e-9, 3e-11, 7e-8
@@ -16,9 +16,20 @@ _HUGE = 10**100
 
 def _dense_levels(structure: Structure, counts: list[int]) -> list[float]:
     """For each axis, the length of its dense transform, or 0 if it has an FFT."""
-    return [
-        0.0 if structure.queues[axis].servers == 1 and n >= WAVE_LEVELS else float(n) for axis, n in enumerate(counts)
-    ]
+    dense = []
+    for queue, count in zip(structure.queues, counts, strict=True):
+        # Below this load, the slowest modes of several servers are not waves.
+        loaded = (
+            queue.servers == 1 or queue.arrival_rate / queue.service_rate > queue.servers - math.sqrt(queue.servers) / 2
+        )
+        long = count >= fewest_wave_levels(queue.servers, structure.has_thin_faces)
+        dense.append(0.0 if loaded and long and not queue.abandonment_rate else float(count))
+    return dense
+
+
+def face_restart(unknowns: float) -> int:
+    """The Krylov vectors to hold: enough for three queues of any length, and more where they are small."""
+    return int(min(max(1e6 / (unknowns + 1), 64), ROUND_STEPS))
 
 
 def face_cost(job: Job, structure: Structure) -> Cost:
@@ -39,9 +50,9 @@ def face_cost(job: Job, structure: Structure) -> Cost:
     held = (
         3 * math.prod(counts) / ranks
         if stored <= quadrature
-        else 4 * kernel.TERMS * (levels + entries / min(counts[a] for a in faces))
+        else 4 * kernel.TERMS * (levels + entries / min((counts[a] for a in faces), default=1))
     )
-    doubles = entries * (20 + 0.7 * ROUND_STEPS / ranks) + held + 4 * squares + 30 * levels
+    doubles = entries * (20 + face_restart(entries) / ranks) + held + 4 * squares + 30 * levels
     return Cost(seconds, 8 * doubles, "overflow alone joins the queues, so the iteration stays on a few faces")
 
 

@@ -118,7 +118,7 @@ class ModalDistribution(Distribution):
         fields = [self._solution, *self._errors]
         face = next((axis for axis in self._face_noise if axis in factors and not factors[axis][:-1].any()), None)
         free = math.prod(factor @ lines[axis].root for axis, factor in factors.items())
-        free_error = EPSILON * free * (8 + 2 * abs(math.log(free))) if free else 0.0
+        free_error = EPSILON * free * (8 + 2 * abs(math.log(free)) + sum(map(len, factors.values()))) if free else 0.0
         if face is not None:
             steady, scale, noise = 0.0, factors.pop(face)[-1], self._face_noise[face]
             arrays = [field.traces[face][tuple(kept)] for field in fields]

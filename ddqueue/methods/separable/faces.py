@@ -8,6 +8,7 @@ from ddqueue.arrays import Floats
 from ddqueue.chain.grid import Grid
 from ddqueue.methods.job import Answer
 from ddqueue.methods.separable import kernel
+from ddqueue.methods.separable.costs import face_restart
 from ddqueue.methods.separable.distribution import Field, ModalDistribution, rounding_unit
 from ddqueue.methods.separable.kernel import Faces
 from ddqueue.methods.separable.refinement import Probe, System, length
@@ -41,6 +42,7 @@ class FaceSystem(System):
             numbers[axis] = np.arange(first, first := first + math.prod(spill.shape)).reshape(spill.shape)
         self.positions = self._pack(self.own_parts(numbers)).astype(np.int64)
         self.name, self.iterate, self._unknowns = f"faces-{first}", np.zeros(len(self.positions)), first
+        self.restart, self.floor = face_restart(first), 500 * rounding_unit(self.spectra)
 
     def _make_kernel(self, counts: list[int]) -> kernel.StoredKernel | kernel.QuadratureKernel:
         whole = [spectrum.values for spectrum in self.spectra]
@@ -58,16 +60,16 @@ class FaceSystem(System):
         return {axis: along(faces[axis], spill.split, spill.own) for axis, spill in self._spills.items()}
 
     def _pack(self, parts: Faces) -> Floats:
-        flat = [np.moveaxis(parts[axis], spill.split, 0).reshape(-1) for axis, spill in self._spills.items()]
+        flat = [parts[axis].swapaxes(spill.split, 0).reshape(-1) for axis, spill in self._spills.items()]
         return np.concatenate([np.zeros(0), *flat])
 
     def gather(self, vector: Floats) -> Faces:
         """The whole faces of a shared vector. Collective."""
         faces, first = {}, 0
         for axis, spill in self._spills.items():
-            rest = [size for other, size in enumerate(spill.shape) if other != spill.split]
+            rest = [spill.shape[0] if other == spill.split else size for other, size in enumerate(spill.shape)][1:]
             part = vector[first : (first := first + (spill.own.stop - spill.own.start) * math.prod(rest))]
-            faces[axis] = np.moveaxis(self._team.concatenate(part).reshape(-1, *rest), 0, spill.split)
+            faces[axis] = self._team.concatenate(part).reshape(-1, *rest).swapaxes(0, spill.split)
         return faces
 
     def _traces(self, faces: Faces, tops: Faces) -> Faces:
@@ -122,7 +124,10 @@ class FaceSystem(System):
                 axis: (size + length(size) / math.sqrt(size.size)) * random.choice([-unit, unit], size.shape)
                 for axis, size in magnitudes.traces.items()
             }
-            errors.append(self._field(probe(residual + self._spill(noise), accuracy), 0))
+            rounding = self._spill(noise)
+            errors.append(self._field(probe(residual + rounding, accuracy), 0))
+            if length(rounding, self._team) <= 0.01 * length(residual, self._team):
+                break  # the iteration's own error decides, and a second sample would repeat it
         distribution = ModalDistribution(self._team, self._grid, self.spectra, solution, magnitudes, errors, accuracy)
         # By Cauchy-Schwarz, the 1-norm of a face is at most the root of its free probability times its 2-norm here.
         unbalanced = sum(self._tops[axis][0] * length(face) for axis, face in self.gather(residual).items())

@@ -17,8 +17,8 @@ from ddqueue.methods.separable.spectrum import multiply, spread
 Faces = dict[int, Floats]
 
 # About how many exponentials a quadrature takes, and how many of their operations cost one pass over an entry.
-TERMS, _OPERATIONS_PER_PASS = 100, 40
-_STEP = 0.23
+TERMS, _OPERATIONS_PER_PASS = 80, 40
+_STEP = 0.26
 
 
 def exponential_sum(lowest: float, highest: float) -> tuple[Floats, Floats]:
@@ -26,7 +26,7 @@ def exponential_sum(lowest: float, highest: float) -> tuple[Floats, Floats]:
 
     It is the trapezoidal rule for ∫ exp(−t·x) dt, after substituting t = exp(s − exp(−s)).
     """
-    nodes = _STEP * np.arange(-16, (math.log(40 * highest) - math.log(lowest)) / _STEP + 1)
+    nodes = _STEP * np.arange(-14, (math.log(36 * highest) - math.log(lowest)) / _STEP + 1)
     times = np.exp(nodes - np.exp(-nodes) - math.log(highest))
     return _STEP * (1 + np.exp(-nodes)) * times, times
 
@@ -78,7 +78,7 @@ class QuadratureKernel:
         exponents = [np.multiply.outer(times, side) for side in values]
         # What is dropped here could only slow the products down, as subnormal numbers.
         self._decays = [np.exp(-np.minimum(exponent, 100)) * (exponent < 100) for exponent in exponents]
-        self._own = {}
+        self._own, self._products = {}, dict[tuple[int, int], Floats]()
         for axis, top in tops.items():
             other = max((other for other in range(len(values)) if other != axis), key=lambda at: len(values[at]))
             terms = spread(self._decays[axis] @ top**2, other, len(values)) * self._between(other, axis)
@@ -86,12 +86,14 @@ class QuadratureKernel:
 
     def _between(self, first: int, second: int) -> Floats:
         """The weighted exponentials of all axes but two, with the terms laid along the first of them."""
+        if (first, second) in self._products:
+            return self._products[first, second]
         product = spread(self._weights, 0, len(self._decays) + 1)
         for axis, decay in enumerate(self._decays):
             if axis not in (first, second):
                 shape = [decay.shape[1] if other == axis else 1 for other in range(len(self._decays))]
                 product = product * decay.reshape(len(decay), *shape)
-        return product.swapaxes(0, first + 1)[0]
+        return self._products.setdefault((first, second), np.ascontiguousarray(product.swapaxes(0, first + 1)[0]))
 
     def traces(self, faces: Faces, tops: Mapping[int, Floats]) -> Faces:
         """A₀⁺y on each face."""

@@ -17,11 +17,10 @@ from ddqueue.parallel.krylov import Operator, gmres
 from ddqueue.parallel.team import Team
 
 EPSILON = float(np.finfo(float).eps)
-# A round ends here at the latest, which bounds the Krylov vectors held.
+# A run of GMRES that has not halved the residual after this many steps has stalled.
 ROUND_STEPS = 150
 # A user's measure over more states than this is worked out only once, in the final check.
 _CHEAP_STATES = 5e6
-_SMALLEST_GAIN = 1e-14
 
 # Gives x with apply(x) = right side to the relative residual given, as inner iterations.
 Probe = Callable[[Floats, float], Floats]
@@ -35,6 +34,9 @@ class System(ABC):
     positions: Ints
     iterate: Floats
     precondition: Operator | None = None
+    # The Krylov vectors held, and the smallest relative residual that rounding lets one run of GMRES reach.
+    restart = ROUND_STEPS
+    floor = 1e-13
 
     @abstractmethod
     def apply(self, vector: Floats) -> Floats: ...
@@ -68,7 +70,7 @@ def refine(job: Job, system: System) -> Answer:
     if saved is not None:
         system.iterate = saved
         residual = system.residual()
-    wanted = first * max(job.tol * 1e-3 * (job.states <= _CHEAP_STATES or not _costly(job)), _SMALLEST_GAIN)
+    wanted = first * max(job.tol * 0.03 * (job.states <= _CHEAP_STATES or not _costly(job)), system.floor)
     last_shortfall = math.inf
     while True:
         residual, reached = _reduce(job, system, residual, wanted, first)
@@ -92,7 +94,7 @@ def _solve(
         precondition=system.precondition,
         rtol=rtol,
         max_steps=steps,
-        restart=ROUND_STEPS,
+        restart=system.restart,
         monitor=monitor,
         options=job.petsc_options,
     )
@@ -109,7 +111,7 @@ def _reduce(job: Job, system: System, residual: Floats, wanted: float, first: fl
             raise ConvergenceError(
                 f"the residual fell only to {size / first:.1e} of the first in {len(job.history)} steps"
             )
-        rtol, left = max(wanted / size, _SMALLEST_GAIN), size / first
+        rtol, left = max(wanted / size, system.floor), size / first
         correction, converged = _solve(
             job, system, residual, rtol, min(leg, job.steps_left), lambda gain, left=left: job.step(gain * left)
         )

@@ -22,7 +22,7 @@ def along(array: Floats, axis: int, part: slice) -> Floats:
 
 def spread(vector: Floats, axis: int, dimensions: int) -> Floats:
     """A vector shaped to broadcast along one axis."""
-    return vector.reshape([len(vector) if other == axis else 1 for other in range(dimensions)])
+    return vector.reshape((1,) * axis + (len(vector),) + (1,) * (dimensions - axis - 1))
 
 
 def multiply(matrix: Floats, array: Floats, axis: int) -> Floats:

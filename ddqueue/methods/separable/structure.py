@@ -25,8 +25,8 @@ class Line:
     @functools.cached_property
     def logs(self) -> Floats:
         """The logarithms of its steady state when nothing leaks."""
-        steps = np.log(self.up[:-1].astype(np.longdouble) / self.down[1:])
-        return normalised_logs(np.append(0, np.cumsum(steps))).astype(np.float64)
+        logs = np.append(0, np.cumsum(np.log(self.up[:-1] / self.down[1:]), dtype=np.longdouble))
+        return normalised_logs((logs - logs.max()).astype(np.float64))
 
     @functools.cached_property
     def root(self) -> Floats:

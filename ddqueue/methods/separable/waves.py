@@ -6,19 +6,21 @@ With one server the waves are those of an FFT.
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ddqueue.arrays import Floats
 from ddqueue.methods.separable.spectrum import EVERY, Spectrum, decompose_densely, edge_flows
 from ddqueue.methods.separable.structure import Line
 from ddqueue.parallel.team import Team
 
-# From this length on, waves beat dense products (docs/methods/separable.md has the measurement).
-WAVE_LEVELS = 256
-# Waves with a phase need this many levels for each server.
-LEVELS_PER_SERVER = 16
+_LEVELS_PER_SERVER = 16
+# The grid points on each side of an angle that its Gaussian reaches, for an error near rounding.
+_REACH = 15
+# Lines are transformed in runs of about this many entries, which stay in the cache.
+_RUN = 1 << 15
 
 
 def _values(line: Line, angles: Floats) -> Floats:
@@ -35,25 +37,38 @@ class WaveSpectrum(Spectrum):
 
     @abstractmethod
     def _analyse(self, flows: Floats) -> Floats:
-        """Along the last axis, from the n + 1 edges to the n modes: the product with each wave."""
+        """For each row, from the n + 1 edges to the n modes: the product with each wave."""
 
     @abstractmethod
     def _synthesise(self, modes: Floats) -> Floats:
         """Its transpose: the sum of the waves."""
 
+    def _by_runs(self, transform: Callable[[Floats], Floats], array: Floats, axis: int, size: int) -> Floats:
+        given = array.swapaxes(axis, -1)
+        lines = given.reshape(math.prod(given.shape[:-1]), given.shape[-1])
+        result, run = np.empty((len(lines), size)), max(1, _RUN // len(self.line))
+        for first in range(0, len(lines), run):
+            result[first : first + run] = transform(lines[first : first + run])
+        return result.reshape(*given.shape[:-1], size).swapaxes(axis, -1)
+
     def to_modes(self, array: Floats, axis: int, levels: slice = EVERY) -> Floats:
-        given = np.moveaxis(array, axis, -1)
-        lines = np.zeros((*given.shape[:-1], len(self.line)))
-        lines[..., levels] = given
-        modes = self._analyse(edge_flows(self.line, lines)) * self._scales
-        modes[..., 0] = lines @ self.line.root
-        return np.moveaxis(modes, -1, axis)
+        def transform(given: Floats) -> Floats:
+            lines = np.zeros((len(given), len(self.line)))
+            lines[:, levels] = given
+            modes = self._analyse(edge_flows(self.line, lines)) * self._scales
+            modes[:, 0] = lines @ self.line.root
+            return modes
+
+        return self._by_runs(transform, array, axis, len(self.line))
 
     def to_levels(self, array: Floats, axis: int, levels: slice = EVERY) -> Floats:
-        modes, line = np.moveaxis(array, axis, -1), self.line
-        flows = self._synthesise(modes * self._scales)
-        lines = np.sqrt(line.up[levels]) * flows[..., 1:][..., levels] + line.root[levels] * modes[..., :1]
-        return np.moveaxis(lines - np.sqrt(line.down[levels]) * flows[..., :-1][..., levels], -1, axis)
+        up, down, root = np.sqrt(self.line.up[levels]), np.sqrt(self.line.down[levels]), self.line.root[levels]
+
+        def transform(modes: Floats) -> Floats:
+            flows = self._synthesise(modes * self._scales)
+            return up * flows[:, 1:][:, levels] - down * flows[:, :-1][:, levels] + root * modes[:, :1]
+
+        return self._by_runs(transform, array, axis, len(root))
 
 
 class FourierSpectrum(WaveSpectrum):
@@ -77,7 +92,7 @@ def _head_ratios(line: Line, servers: int, angles: Floats) -> Floats:
 
 
 def wave_angles(line: Line, servers: int) -> Floats | None:
-    """By bisection on the phase that a wave gains from edge 0 to edge n, which is kπ for mode k.
+    """By a search on the phase that a wave gains from edge 0 to edge n, which is kπ for mode k.
 
     None if some mode is not a wave, as in a lightly loaded queue, where the slowest stay among the servers.
     """
@@ -91,17 +106,26 @@ def wave_angles(line: Line, servers: int) -> Floats | None:
     low = np.maximum((order - servers) * np.pi, 0.5) / tail
     high = np.minimum(order * np.pi + 0.5, tail * np.pi - 0.5) / tail
     low = np.minimum(low - 0.25 / tail, high)
-    if not ((beyond(low) < 0) & (beyond(high) > 0)).all():
+    below, above = beyond(low), beyond(high)
+    if not ((below < 0) & (above > 0)).all():
         return None
-    for _ in range(56 + servers.bit_length()):
-        middle = (low + high) / 2
-        over = beyond(middle) > 0
-        low, high = np.where(over, low, middle), np.where(over, middle, high)
-    return low
+    for step in range(80):
+        # False position ends the search quickly, once bisection has made the phase all but linear.
+        middle = low + (high - low) * (below / (below - above) if step >= 8 and step % 4 < 3 else 0.5)
+        missed = beyond(middle)
+        if (np.abs(missed) <= 4 * np.finfo(float).eps * (len(line) * middle + servers / middle)).all():
+            return middle
+        over = missed > 0
+        low, below = np.where(over, low, middle), np.where(over, below, missed)
+        high, above = np.where(over, middle, high), np.where(over, missed, above)
+    return None
 
 
 class PhasedSpectrum(WaveSpectrum):
-    """The wave sin(jθ), j edges below the top, is summed as sin(aθ + bθ): products with √n rows, not n."""
+    """The wave is sin(jθ) at j edges below the top, and a stored head among the servers.
+
+    The angles are uneven, so each is spread over an even grid by a Gaussian, which is divided out after the FFT.
+    """
 
     def __init__(self, line: Line, servers: int, angles: Floats) -> None:
         tail, ratios = len(line) - servers, _head_ratios(line, servers, angles)
@@ -109,39 +133,53 @@ class PhasedSpectrum(WaveSpectrum):
         self._head = joint * np.cumprod(1 / ratios[-2::-1], axis=0)[::-1]
         in_tail = tail / 2 - np.sin(tail * angles) * np.cos((tail + 1) * angles) / (2 * np.sin(angles))
         super().__init__(line, angles, in_tail + np.square(self._head).sum(axis=0))
-        self._servers, self._edges, width = servers, tail + 1, math.isqrt(tail) + 1
-        coarse, fine = (np.multiply.outer(np.arange(width) * step, angles) for step in (width, 1))
-        self._coarse = np.hstack([np.sin(coarse), np.cos(coarse)])
-        self._fine = np.hstack([np.cos(fine), np.sin(fine)])
+        self._servers, self._points = servers, 1 << (5 * tail).bit_length()
+        points = self._points
+        variance = _REACH / (2 * np.pi) / (1 - tail / points)
+        places = angles[:, None] * (points / (2 * np.pi))
+        near = np.rint(places).astype(int) + np.arange(-_REACH, _REACH + 1)
+        # A sine is odd about 0 and about π, so the grid folds onto its first half.
+        folded = (near + points // 2) % points - points // 2
+        weights = np.exp(-((near - places) ** 2) / (2 * variance)) * np.sign(folded)
+        pointers = np.arange(len(angles) + 1) * near.shape[1]
+        self._gather = sparse.csr_matrix(
+            (weights.ravel(), np.abs(folded).ravel(), pointers), (len(angles), points // 2 + 1)
+        )
+        self._spread = self._gather.T
+        self._sharpen = -np.exp(2 * variance * (np.pi * np.arange(tail + 1) / points) ** 2) / math.sqrt(
+            2 * np.pi * variance
+        )
 
     def _analyse(self, flows: Floats) -> Floats:
-        modes, square = np.zeros((*flows.shape[:-1], len(self.line))), np.zeros((len(self._fine),) * 2)
-        modes[..., 1:] = flows[..., 1 : self._servers] @ self._head
-        for line in np.ndindex(flows.shape[:-1]):
-            square.flat[: self._edges] = flows[line][: self._servers - 1 : -1]
-            modes[line][1:] += np.einsum("ak,ak->k", square @ self._fine, self._coarse).reshape(2, -1).sum(axis=0)
+        grid = np.fft.rfft(flows[:, : self._servers - 1 : -1] * self._sharpen, self._points).imag
+        modes = np.zeros((len(flows), len(self.line)))
+        modes[:, 1:] = (self._gather @ grid.T).T + flows[:, 1 : self._servers] @ self._head
         return modes
 
     def _synthesise(self, modes: Floats) -> Floats:
-        flows = np.zeros((*modes.shape[:-1], len(self.line) + 1))
-        flows[..., 1 : self._servers] = modes[..., 1:] @ self._head.T
-        for line in np.ndindex(modes.shape[:-1]):
-            square = (self._coarse * np.tile(modes[line][1:], 2)) @ self._fine.T
-            flows[line][: self._servers - 1 : -1] = square.flat[: self._edges]
+        waves = np.fft.rfft((self._spread @ modes[:, 1:].T).T, self._points).imag
+        flows = np.zeros((len(modes), len(self.line) + 1))
+        flows[:, 1 : self._servers] = modes[:, 1:] @ self._head.T
+        flows[:, : self._servers - 1 : -1] = waves[:, : len(self._sharpen)] * self._sharpen
         return flows
 
 
+def fewest_wave_levels(servers: int, few_lines: bool) -> int:
+    """From this length on, waves beat dense products. docs/methods/separable.md has the measurement."""
+    return max(256 if servers == 1 or few_lines else 4096, _LEVELS_PER_SERVER * servers)
+
+
 def decompose(line: Line, few_lines: bool) -> Spectrum:
-    """The quickest transform. With several servers, waves win only where they are applied to `few_lines`."""
-    if len(line) >= WAVE_LEVELS and not line.leaks and (line.up[:-1] == line.up[0]).all():
+    """The quickest transform. With `few_lines` to transform, the time to make it counts most."""
+    if len(line) > 1 and not line.leaks and (line.up[:-1] == line.up[0]).all():
         servers = int(np.flatnonzero(line.down != line.down[-1])[-1]) + 1
-        if servers == 1:
-            return FourierSpectrum(line)
-        if few_lines and LEVELS_PER_SERVER * servers <= len(line):
+        if len(line) >= fewest_wave_levels(servers, few_lines):
+            if servers == 1:
+                return FourierSpectrum(line)
             with np.errstate(divide="ignore"):
                 angles = wave_angles(line, servers)
-            if angles is not None and _head_ratios(line, servers, angles).all():
-                return PhasedSpectrum(line, servers, angles)
+                if angles is not None and _head_ratios(line, servers, angles).all():
+                    return PhasedSpectrum(line, servers, angles)
     return decompose_densely(line)
 
 

@@ -1,0 +1,1 @@
+"""One module for each paper, whose `print_tables` reproduces its tables."""
