@@ -99,6 +99,7 @@ def test_there_is_no_best_without_an_objective_or_a_feasible_point(trunk):
     assert swept(trunk, "--vary", "lines=1:3")["best"] is None
     words = trunk, "--vary", "lines=1:3", "--maximize", "q.throughput"
     assert swept(*words)["best"]["set"] == {"lines": 3}
+    assert call_ddqueue("sweep", *words).stdout.endswith("(the greatest lines tried)\n")
     assert swept(*words, "--subject-to", "q.throughput > 3")["best"] is None
     assert "no point is feasible" in call_ddqueue("sweep", *words, "--subject-to", "q.throughput > 3").stdout
 

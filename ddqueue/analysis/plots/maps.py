@@ -13,6 +13,7 @@ from ddqueue.models import validation
 from ddqueue.models.network.formulation import NetworkFormulation
 from ddqueue.solution import Solution
 
+_CELLS = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
 _INTERFACE_COLOURS = ("#d62728", "#1a1a1a", "#ff9f1c", "#f78fd0")
 
 
@@ -34,7 +35,7 @@ def subdomains(solution: Solution, names: Sequence[str], ranks: int | None) -> A
     for level in reversed(range(cut.levels)):
         colour, inside = _INTERFACE_COLOURS[level % len(_INTERFACE_COLOURS)], cut.depth == level
         cells = np.where(inside, 1.0, np.nan).T
-        panel.imshow(cells, ListedColormap([colour]), origin="lower", extent=extent, aspect="auto")
+        panel.imshow(cells, ListedColormap([colour]), extent=extent, zorder=2, **_CELLS)
         # Outlines keep an interface visible where a cell is smaller than a pixel.
         outline = _borders(np.where(cut.part == NO_STATE, NO_STATE, inside))
         label = f"level {level + 1}"
@@ -70,11 +71,13 @@ def _heatmap(solution: Solution, plane: tuple[int, int]) -> tuple[Any, Any]:
     floor = min(max(joint[exists].min(), faintest(solution) * joint.max()), joint.max() / 10)
     extent = [end - 0.5 for axis in (across, up) for end in (axis.lowest, axis.lowest + axis.size)]
     shown = np.where(exists, np.maximum(joint, floor), np.nan).T
-    image = panel.imshow(shown, "viridis", LogNorm(floor, joint.max()), origin="lower", extent=extent, aspect="auto")
+    image = panel.imshow(shown, "viridis", LogNorm(floor, joint.max()), extent=extent, **_CELLS)
     figure.colorbar(image, label="probability", extend="min" if joint[exists].min() < floor else "neither")
     if min(joint.shape) > 2 and floor < joint[exists].max() / 10:
         values = (axis.lowest + np.arange(axis.size) for axis in (across, up))
-        panel.contour(*values, np.log10(shown), 14, colors="white", linewidths=0.5, linestyles="solid", alpha=0.45)
+        panel.contour(
+            *values, np.log10(shown), 14, colors="white", linewidths=0.5, linestyles="solid", alpha=0.45, zorder=1
+        )
     panel.set(xlim=extent[:2], ylim=extent[2:], xlabel=plain(across.name), ylabel=plain(up.name))
     panel.grid(False)
     whole_ticks(panel.xaxis, panel.yaxis)

@@ -103,14 +103,7 @@ class Sweep:
         if len(failed) > 10:
             remarks.append(f"{len(failed) - 10:,} more failed; --json and --csv give every cause")
         if self.best is not None:
-            value = self.best.objective
-            outcome = "" if value is None else f", where {self._objective} = {format_value(value, self.tol)}"
-            ties = sum(bool(point.feasible) and point.objective == value for point in self.points) - 1
-            remarks.append(
-                f"best{' of those solved' * bool(failed)}: {self.best.label}"
-                + outcome * (self._objective not in self.best.set)
-                + f" (the first of {ties + 1:,} that tie)" * (ties > 0 and value is not None)
-            )
+            remarks.append(f"best{' of those solved' * bool(failed)}: {self._about(self.best)}")
         elif self.doubt:
             remarks.append(f"no best point: {self.doubt}")
         elif self.subject_to and all(point.feasible is False or point.error for point in self.points):
@@ -118,6 +111,19 @@ class Sweep:
         elif self._objective:
             remarks.append(f"no best point: {self._objective} is undefined at every feasible point")
         return remarks
+
+    def _about(self, best: Point) -> str:
+        words, value = best.label, best.objective
+        if value is not None and self._objective not in best.set:
+            words += f", where {self._objective} = {format_value(value, self.tol)}"
+        ties = sum(bool(point.feasible) and point.objective == value for point in self.points)
+        if value is not None and ties > 1:
+            return f"{words} (the first of {ties:,} that tie)"
+        for name, own in best.set.items():
+            tried = sorted({point.set[name] for point in self.points})
+            if len(tried) > 2 and own in (tried[0], tried[-1]):
+                return f"{words} (the {'least' if own == tried[0] else 'greatest'} {name} tried)"
+        return words
 
     def __repr__(self) -> str:
         return "\n\n".join(filter(None, [format_table(self._rows()), "\n".join(self._remarks())]))

@@ -12,6 +12,8 @@ from ddqueue.models import validation as check
 from ddqueue.models.base import Formulation, Model
 from ddqueue.models.state_functions import Formula
 
+_SINGLE = (1.0,)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
@@ -50,9 +52,9 @@ class Queue:
     blocking: str = "repeat"
     abandonment_rate: float = 0.0
     sources: Sequence[Source] = ()
-    batch: Sequence[float] = (1.0,)
+    batch: Sequence[float] = _SINGLE
     negative_rate: float = 0.0
-    negative_batch: Sequence[float] = (1.0,)
+    negative_batch: Sequence[float] = _SINGLE
 
     def __post_init__(self) -> None:
         sources = check.listed(self.sources, "sources", "sources")
@@ -83,6 +85,8 @@ class Queue:
 
 def _size_law(weights: object, key: str) -> tuple[float, ...]:
     """Probabilities of the sizes 1, 2, …, up to the largest that can occur."""
+    if weights is _SINGLE:
+        return _SINGLE
     if not (isinstance(weights, np.ndarray) and weights.ndim == 1 and weights.dtype.kind == "f"):
         weights = np.array([check.real(weight, key) for weight in check.listed(weights, key, "weights")])
     valid = np.isfinite(weights) & (weights >= 0)

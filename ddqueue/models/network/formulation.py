@@ -16,6 +16,7 @@ from ddqueue.models.network.description import Network
 from ddqueue.models.network.flows import Flows
 from ddqueue.models.network.rules import Rules, as_float
 from ddqueue.models.network.service_levels import ServiceLevels
+from ddqueue.models.network.waits import WaitPercentile
 from ddqueue.models.state_functions import with_user_measures
 from ddqueue.models.validation import leaving_share
 from ddqueue.parallel.partition import Box
@@ -70,6 +71,10 @@ class NetworkFormulation(Formulation):
         return assemble(team, share_boxes(team, self.grid, self.boxes()), self.flows.transitions())
 
     def measures(self) -> dict[str, Measure]:
+        return dict(self._measures)
+
+    @functools.cached_property
+    def _measures(self) -> dict[str, Measure]:
         standard = {
             f"{name}.{label}": measure
             for name, queue in self.rules.axis.items()
@@ -83,6 +88,11 @@ class NetworkFormulation(Formulation):
         means = {name: formula for name, formula in formulas.items() if name not in levels}
         measures = with_user_measures(standard, means, self.grid, self.parameters) | levels
         return {name: measures[name] for name in (*standard, *formulas)}
+
+    @property
+    def magnification(self) -> float:
+        """How much more accurate than the tolerance the probabilities should be made, for the measures' sake."""
+        return 100.0 if any(isinstance(measure, WaitPercentile) for measure in self._measures.values()) else 1.0
 
     def _measures_of(self, queue: int) -> dict[str, Measure]:
         def of_length(function: AxisFunction, scale: float = 1.0) -> SumOfProducts:

@@ -1,7 +1,7 @@
 """How customers move. Each rule is run on whole boxes of states at once, splitting them at every test."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,16 +26,16 @@ class Move:
         return self.joined.count(queue) - self.left.count(queue)
 
     def join(self, queue: int) -> "Move":
-        return replace(self, joined=(*self.joined, queue))
+        return Move(self.box, (*self.joined, queue), self.left)
 
     def leave(self, queue: int, count: int = 1) -> "Move":
-        return replace(self, left=self.left + (queue,) * count)
+        return Move(self.box, self.joined, self.left + (queue,) * count)
 
     def split(self, queue: int, level: int) -> tuple[list["Move"], list["Move"]]:
         """The parts, where not empty, in which the queue now holds fewer than `level`, and the rest."""
         side, cut = self.box[queue], level - self.change(queue)
         fewer, rest = (
-            [replace(self, box=(*self.box[:queue], part, *self.box[queue + 1 :]))] if part else []
+            [Move((*self.box[:queue], part, *self.box[queue + 1 :]), self.joined, self.left)] if part else []
             for part in (range(side.start, min(side.stop, cut)), range(max(side.start, cut), side.stop))
         )
         return fewer, rest

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ddqueue.chain.distribution import Distribution, Estimate
+from ddqueue.chain.distribution import UNDERFLOW, Distribution, Estimate, ListedDistribution
 from ddqueue.chain.functions import SumOfProducts
 from ddqueue.errors import InputError
 from ddqueue.models.network.entries import joining_weighted, times
@@ -46,6 +46,18 @@ class Waits:
         if found is None:
             return None
         return Estimate(min(found.value, 1.0), found.error + chances.relative_error * found.value, found.magnitude)
+
+    def sharpened(self, distribution: Distribution, found: Estimate, time: float) -> Estimate:
+        """P(wait > time) with a closer bound: a state's error moves it only as far as its own chance differs."""
+        if not isinstance(distribution, ListedDistribution):
+            return found
+        chances = Line(self.described).wait_exceeds(time)
+        spread = joining_weighted(self._rules, self._flows, self._queue, abs(chances.by_place - found.value))
+        joining = distribution.mean(self._joining)
+        if not (joining.value - joining.error) * found.value > UNDERFLOW:
+            return found
+        error = distribution.mean(spread).error / (joining.value - joining.error) + chances.relative_error * found.value
+        return Estimate(found.value, min(error, found.error), found.magnitude)
 
     def allowing_for_blocking(self, distribution: Distribution, found: Estimate, leverage: float = 1.0) -> Estimate:
         """The estimate with the most that repeated services can change it, at `leverage` per unit of probability.
@@ -112,5 +124,5 @@ class WaitPercentile:
         if not before.value > after.value:
             return Estimate(time, math.inf, time)
         leverage = 2e-5 * time / (before.value - after.value)
-        error = leverage * (there.error + abs(there.value - self.tail))
+        error = leverage * (self.waits.sharpened(distribution, there, time).error + abs(there.value - self.tail))
         return self.waits.allowing_for_blocking(distribution, Estimate(time, error, time), leverage)
