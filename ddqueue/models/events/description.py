@@ -1,0 +1,104 @@
+"""What a user says about a system of events, and the checks on it."""
+
+import reprlib
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from ddqueue.errors import InputError
+from ddqueue.models import validation as check
+from ddqueue.models.base import Formulation, Model
+from ddqueue.models.state_functions import Formula
+
+# Expressions work in doubles, which hold whole numbers up to here exactly.
+_LARGEST = 2**53
+
+
+@dataclass(frozen=True)
+class Event:
+    """Adds `change` to the variables at `rate`, in the states where `when` holds. `name` is for messages."""
+
+    change: Mapping[str, int]
+    rate: Formula
+    when: Formula | None = None
+    _: KW_ONLY
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        steps = check.named(self.change, "change", "variable = step")
+        if not steps:
+            raise InputError("must name at least one variable", "change")
+        check.instance(self.name, str, "name")
+        check.settle(
+            self,
+            change={name: check.whole(step, f"change.{name}", -_LARGEST) for name, step in steps.items()},
+            when=_condition(self.when),
+        )
+
+
+@dataclass(frozen=True)
+class Events(Model):
+    """Integer variables with their (lowest, highest) values, and the events that change them.
+
+    Rates, conditions and measures are numbers, expressions, or functions that get many states at once.
+
+    >>> from ddqueue import Event, Events, solve
+    >>> lines = Events({"busy": (0, 2)}, [Event({"busy": 1}, 1.0), Event({"busy": -1}, lambda state: state.busy)])
+    >>> round(solve(lines).measures["busy.mean"], 8)
+    0.8
+    """
+
+    kind: ClassVar[str] = "events"
+
+    variables: Mapping[str, Sequence[int]]
+    events: Sequence[Event]
+    _: KW_ONLY
+    where: Formula | None = None
+    start: Mapping[str, int] = field(default_factory=dict)
+    measures: Mapping[str, Formula] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        variables = check.named(self.variables, "variables", "name = [lowest, highest]")
+        if not variables:
+            raise InputError("needs at least one variable", "variables")
+        check.settle(
+            self,
+            variables={name: _bounds(bounds, f"variables.{name}") for name, bounds in variables.items()},
+            events=check.listed(self.events, "events", "events"),
+            where=_condition(self.where),
+            measures=check.named(self.measures, "measures", "expressions"),
+            parameters=check.parameters(self.parameters),
+        )
+        check.distinct(parameters=self.parameters, variables=self.variables, measures=self.measures)
+        start = {name: lowest for name, (lowest, _) in self.variables.items()}
+        given = check.named(self.start, "start", "variable = value")
+        for name, value in given.items():
+            bounds = self.variables[check.known(name, start, "start", "variable")]
+            start[name] = check.whole(value, f"start.{name}", *bounds)
+        check.settle(self, start={name: start[name] for name in given})
+        for number, event in enumerate(self.events, 1):
+            for name in check.instance(event, Event, f"events.{number}").change:
+                check.known(name, self.variables, f"events.{number}.change", "variable")
+        self._formulation.measures()  # so that a faulty expression is found now
+
+    def _formulate(self) -> Formulation:
+        from ddqueue.models.events.formulation import EventsFormulation
+
+        return EventsFormulation(self)
+
+
+def _condition(condition: Formula | None) -> Formula | None:
+    return float(condition) if isinstance(condition, bool | np.bool_) else condition
+
+
+def _bounds(value: object, key: str) -> tuple[int, int]:
+    bounds = check.listed(value, key, "two whole numbers, [lowest, highest]")
+    if len(bounds) != 2:
+        raise InputError(f"must be [lowest, highest], not {reprlib.repr(value)}", key)
+    lowest, highest = (check.whole(bound, key, -_LARGEST) for bound in bounds)
+    if highest < lowest:
+        raise InputError(f"the highest value, {highest}, is below the lowest, {lowest}", key)
+    return lowest, highest

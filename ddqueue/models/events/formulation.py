@@ -1,0 +1,156 @@
+"""A system of events as a chain on a grid."""
+
+import functools
+import math
+
+import numpy as np
+
+from ddqueue.arrays import Bools, Floats, Ints
+from ddqueue.chain.assembly import KeyIndex, assemble
+from ddqueue.chain.chain import Chain
+from ddqueue.chain.classes import closed_classes
+from ddqueue.chain.functions import Product, StateFunction, SumOfProducts, Transition
+from ddqueue.chain.grid import CHUNK, Coordinates
+from ddqueue.chain.measures import Balance, Mean, Measure
+from ddqueue.chain.spaces import share_keys
+from ddqueue.errors import MethodError
+from ddqueue.models.base import Formulation
+from ddqueue.models.events.description import Events
+from ddqueue.models.events.probing import probe
+from ddqueue.models.events.rules import Rules
+from ddqueue.models.events.search import search
+from ddqueue.models.state_functions import with_user_measures
+from ddqueue.parallel.memory import available_bytes, format_bytes
+from ddqueue.parallel.team import Team
+
+# In a box of up to this many points, states that cannot be reached stay in the chain, with probability 0.
+SMALL_BOX = 100_000
+# Testing `where` at every point beats a search if the box has at most this many for each reachable state.
+_POINTS_PER_STATE = 30
+# The least that the chain and any method need.
+_BYTES_PER_STATE, _BYTES_PER_TRANSITION = 200, 24
+
+
+class EventsFormulation(Formulation):
+    """The states are known only once the chain is built, so counting them builds it."""
+
+    def __init__(self, model: Events) -> None:
+        self.model, self.parameters, self.rules = model, model.parameters, Rules(model)
+        self.grid = self.rules.grid
+        self._waiting: Chain | None = None
+        self._irreducible = False
+        self._unreached = np.empty(0, np.int64)
+        self._transitions = float(len({rule.step for rule in self.rules.rules}))
+
+    def count_states(self, team: Team) -> int:
+        self._waiting = self.build(team)
+        return self._waiting.size
+
+    def transitions_per_state(self) -> float:
+        return self._transitions
+
+    def build(self, team: Team) -> Chain:
+        # Handing it over lets the chain go with its job, not with the model.
+        chain, self._waiting = self._waiting, None
+        if chain is not None and chain.team is team:
+            return chain
+        # Faults are looked for only if one was passed over, or if the grid is not the whole box.
+        self.rules.overlooked = self.rules.narrowed
+        transitions = [
+            Transition(rule.step, functools.partial(self.rules.rates_within, rule), rule.key)
+            for rule in self.rules.rules
+        ]
+        chain = assemble(team, share_keys(team, self.grid, self._candidates(team)), transitions)
+        classes = closed_classes(chain, chain.keys == self.rules.start)
+        if team.any(self.rules.overlooked):
+            with team.agreed():
+                self.rules.successors(chain.keys[classes.reached])
+        recurrent = classes.label >= 0
+        if math.prod(self.grid.shape) <= SMALL_BOX:
+            self._unreached = team.concatenate(chain.keys[~classes.reached])
+        elif team.any(not classes.reached.all()):
+            recurrent = recurrent[classes.reached]
+            chain = assemble(team, share_keys(team, self.grid, chain.keys[classes.reached]), transitions)
+        self._irreducible = not team.any(not recurrent.all()) and classes.count == 1
+        self._transitions = max(1.0, team.sum(chain.inflow.nnz) / chain.size)
+        return chain
+
+    def _candidates(self, team: Team) -> Ints:
+        """Some states on each rank; together, at least all that can be reached. Collective."""
+        points, free = math.prod(self.grid.shape), available_bytes(team) * team.size
+        per_state = _BYTES_PER_STATE + _BYTES_PER_TRANSITION * min(self._transitions, len(self.grid.axes) + 1)
+        most = free / per_state
+        with team.agreed():
+            least = points if points <= SMALL_BOX else probe(self.rules)
+        if least <= most:
+            enough = points / _POINTS_PER_STATE
+            keys = None if least > enough else search(team, self.rules, min(enough, most))
+            if keys is None and enough < most:
+                keys = self._scan(team, most)
+                keys = search(team, self.rules, most) if keys is None else keys
+            if keys is not None:
+                return keys
+        count = max(least, most)
+        raise MethodError(
+            f"too large: about {count:.2g} states or more can be reached, which need over "
+            f"{format_bytes(count * per_state)} of memory, and {format_bytes(free)} is available"
+        )
+
+    def _scan(self, team: Team, most: float) -> Ints | None:
+        """The points of this rank's share of the box that satisfy `where`, unless they are too many."""
+        share, found, count = team.share(math.prod(self.grid.shape)), [np.empty(0, np.int64)], 0
+        with team.agreed():
+            for begin in share[::CHUNK]:
+                keys = np.arange(begin, min(begin + CHUNK, share.stop), dtype=np.int64)
+                found.append(keys[self.rules.exists(self.grid.coordinates(keys))])
+                if (count := count + len(found[-1])) > most:
+                    break
+        return None if team.sum(count) > most else np.concatenate(found)
+
+    def measures(self) -> dict[str, Measure]:
+        standard: dict[str, Measure] = {
+            f"{axis.name}.mean": Mean(_variable(place, axis.lowest)) for place, axis in enumerate(self.grid.axes)
+        }
+        measures = with_user_measures(standard, self.model.measures, self.grid, self.parameters)
+        return {
+            name: Mean(functools.partial(self._where_reached, measure.function))
+            if name not in standard and isinstance(measure, Mean)
+            else measure
+            for name, measure in measures.items()
+        }
+
+    def _where_reached(self, function: StateFunction, states: Coordinates) -> Floats:
+        """A user's measure need not be defined in a state that cannot be reached."""
+        if not len(self._unreached):
+            return function(states)
+        reached: Bools = KeyIndex(self._unreached, self._unreached).find(self.grid.keys(states)) < 0
+        values = np.zeros(len(reached))
+        if reached.any():
+            values[reached] = function([column[reached] for column in states])
+        return values
+
+    def balances(self) -> list[Balance]:
+        """Each variable rises as fast as it falls."""
+        return [
+            Balance(f"the variable '{name}'", *(functools.partial(self._drift, axis, sign) for sign in (1, -1)))
+            for axis, name in enumerate(self.grid.names)
+        ]
+
+    def _drift(self, axis: int, sign: int, states: Coordinates) -> Floats:
+        total = np.zeros(len(states[0]))
+        for rule in self.rules.rules:
+            if sign * rule.step[axis] > 0:
+                total += abs(rule.step[axis]) * self.rules.rates(rule, states)
+        return total
+
+    def surely_irreducible(self) -> bool:
+        return self._irreducible
+
+    def start(self) -> StateFunction:
+        return lambda states: (self.grid.keys(states) == self.rules.start).astype(np.float64)
+
+
+def _variable(axis: int, lowest: int) -> StateFunction:
+    if lowest < 0:
+        return lambda states: states[axis].astype(np.float64)
+    return SumOfProducts([Product(1.0, {}, {axis: lambda values: values.astype(np.float64)})])
