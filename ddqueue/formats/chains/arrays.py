@@ -43,7 +43,7 @@ def read(path: Path) -> Contents:
     data = read_data(path)
     arrays = {"": _array(data)} if data.startswith(np.lib.format.MAGIC_PREFIX) else _members(data)
     if len(arrays) == 1:
-        return Contents(*arrays.values())
+        return Contents(arrays.popitem()[1])
     if not {"format", "shape", "data"} <= set(arrays):
         held = ", ".join(arrays) or "no array"
         raise InputError(f"holds {held}; expected one dense matrix, or what scipy.sparse.save_npz writes")
@@ -103,7 +103,7 @@ def _sparse(arrays: dict[str, np.ndarray]) -> Any:
             raise InputError(f"a {kind} matrix needs a list of integers named '{name}'")
     shape, data = tuple(arrays["shape"].tolist()), arrays["data"]
     check_square(shape)
-    check_size(shape[0], data.size)
+    check_size(shape[0], data.size + arrays.get("indptr", data[:0]).size)
     if data.dtype.kind not in "biuf":
         raise InputError(f"the matrix must hold real numbers, not {data.dtype.name}")
     data, indices = data.astype(np.float64), [arrays[name].astype(np.int64) for name in _INDEX_ARRAYS[kind]]

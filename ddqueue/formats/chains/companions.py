@@ -20,7 +20,7 @@ T = TypeVar("T")
 _PRISM_LABEL = re.compile(r'(\d{1,9})\s*=\s*"([^"]+)"\s*')
 _DECLARATION = re.compile(rb"^[ \t]*#DECLARATION\b", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(rb"#END\b", re.IGNORECASE)
-_REWARD_NAME = re.compile(rb'#[ \t]*Reward structure:?[ \t]*"([^"\n]+)"', re.IGNORECASE)
+_REWARD_NAME = re.compile(rb'#[ \t]*Reward[ \t]+structure:?[ \t]*"([^"\n]+)"', re.IGNORECASE)
 _PUNCTUATION = bytes.maketrans(b":(),", b"    ")
 
 

@@ -1,16 +1,21 @@
 """Finds the square matrix among a spreadsheet's rows, and the names of its states."""
 
+import contextlib
+import itertools
 import re
 import reprlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+import numpy as np
+
+from ddqueue.arrays import Floats
 from ddqueue.errors import InputError
 from ddqueue.formats.chains.cells import is_number
 
-_PLAIN_CELLS = re.compile(r"(?:(?:[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+)?+\n)*+", re.ASCII)
+_PLAIN_LETTERS = re.compile(r"[-+.0-9eE]*")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Row:
     """`cells` lacks the empty ones at the end, which `width` counts. `texts` are the places of other than numbers."""
 
@@ -18,21 +23,23 @@ class Row:
     cells: list[str]
     width: int
     texts: list[int]
-    # Whether Python's float reads every number in it.
-    plain: bool
+    # The values of the cells after the first, if all of them are written plainly.
+    rest: Floats | None
 
     @classmethod
     def of(cls, line: int, cells: list[str]) -> "Row":
         width = len(cells)
         while cells and not cells[-1]:
             cells.pop()
-        plain = _all_plain(cells)
-        texts = [] if plain else [place for place, cell in enumerate(cells) if cell and not is_number(cell)]
-        return cls(line, cells, width, texts, plain)
+        rest = _plain_values(cells[1:])
+        doubtful = cells if rest is None else cells[:1]
+        return cls(line, cells, width, [k for k, cell in enumerate(doubtful) if cell and not is_number(cell)], rest)
 
     def after(self, count: int) -> "Row":
         """The row without its first cells."""
-        return Row.of(self.line, [*self.cells, *[""] * (self.width - len(self.cells))][count:]) if count else self
+        if self.rest is not None:
+            return Row(self.line, self.cells[count:], self.width - count, [], self.rest[count:])
+        return Row.of(self.line, [*self.cells, *[""] * (self.width - len(self.cells))][count:])
 
     @property
     def first(self) -> str:
@@ -60,9 +67,11 @@ class Table:
     columns: list[int] | None = None
 
 
-def _all_plain(cells: list[str]) -> bool:
-    joined = "\n".join([*cells, ""])
-    return joined.count("\n") == len(cells) and _PLAIN_CELLS.fullmatch(joined) is not None
+def _plain_values(cells: list[str]) -> Floats | None:
+    with contextlib.suppress(ValueError):
+        if _PLAIN_LETTERS.fullmatch("".join(cells)):
+            return np.array([float(cell) if cell else 0.0 for cell in cells])
+    return None
 
 
 def find_table(rows: list[Row]) -> Table:
@@ -122,7 +131,7 @@ def _header_place(rows: list[Row], data: list[int]) -> int | None:
         return data[0]
     for place in reversed(range(data[0])):
         cells = rows[place].cells
-        if len(cells) > 1 and all(cells[1:]) and len(cells) >= widest - bool(first.texts):
+        if len(cells) > 1 and all(cells[1:]) and len(cells) >= max(widest - bool(first.texts), len(data)):
             return place
     return None
 
@@ -192,7 +201,9 @@ def _named(body: list[Row], header: list[str]) -> Table:
     size = max(widest, len(inner), len(header) - 1)
     rows = [row for place, row in enumerate(body) if place in inner or (row.cells[1:] == [] and row.first in header)]
     if len(rows) < size:
-        rows = body[0 if header else data[0] :][:size] if len(body) > size else body
+        below = list(itertools.takewhile(lambda row: row.width > size, body[data[-1] + 1 :]))[: size - len(inner)]
+        end = data[-1] + 1 + len(below)
+        rows = [row for row in body[max(end - size, 0) : end] if row.texts in ([], [0])]
     for row in rows:
         if not row.first:
             raise InputError(f"line {row.line} has no state name, though other rows have")
@@ -202,7 +213,7 @@ def _named(body: list[Row], header: list[str]) -> Table:
     if not header and sum(bool(row.texts) for row in rows) == 1 and widest + 1 == len(rows) > 1:
         raise next(row for row in rows if row.texts).not_a_number()
     square = _checked([row.after(1) for row in rows], max(len(rows), len(header) - 1))
-    return replace(Table(square, names), columns=_column_order(rows, header[-len(rows) :]))
+    return Table(square, names, _column_order(rows, header[-len(rows) :]))
 
 
 def _column_order(rows: list[Row], header: list[str]) -> list[int] | None:

@@ -28,7 +28,10 @@ def read(path: Path) -> Contents:
     data = read_data(path)
     if data.startswith(b"PK\x03\x04"):
         raise InputError("is a workbook or an archive, not text: save the sheet as CSV")
-    text = as_utf8(data).decode()
+    return parse(as_utf8(data).decode())
+
+
+def parse(text: str) -> Contents:
     failures = []
     for delimiter in _delimiters(text):
         try:
@@ -82,14 +85,14 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _matrix(table: Table, delimiter: str) -> Floats:
     size = len(table.rows)
-    # Plain numbers with one sure decimal point leave nothing to decide.
-    sure = all(row.plain for row in table.rows) and delimiter != ";"
+    # Plain numbers leave nothing to decide, unless semicolons suggest that their points group thousands.
+    sure = delimiter != ";" and all(row.rest is not None and "," not in row.first for row in table.rows)
     marked = ((row.line, cell) for row in table.rows for cell in row.cells if cell not in ("", "0"))
     thousands = "" if sure else cells.thousands_mark(marked, delimiter)
     matrix = np.zeros((size, size))
     for values, row in zip(matrix, table.rows, strict=True):
-        if row.plain and thousands != ".":
-            values[: len(row.cells)] = [float(cell) if cell else 0.0 for cell in row.cells]
+        if row.rest is not None and thousands != ".":
+            values[0], values[1 : 1 + len(row.rest)] = _value(row, row.first, thousands), row.rest
         else:
             values[: len(row.cells)] = [_value(row, cell, thousands) for cell in row.cells]
     return matrix if table.columns is None else matrix[:, table.columns]

@@ -12,7 +12,7 @@ from ddqueue.errors import InputError
 from ddqueue.models import validation as check
 from ddqueue.models.base import Model
 from ddqueue.models.matrix import entries
-from ddqueue.models.matrix.formulation import MatrixFormulation, Outline, Whole
+from ddqueue.models.matrix.formulation import MatrixFormulation, Outline, Whole, measure_names
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class MarkovChain(Model):
             _names=tuple(origin.names),
             _variables=dict(origin.variables),
         )
-        rewarded, averaged = [f"reward.{name}" for name in rewards], [f"{name}.mean" for name in origin.variables]
+        rewarded, averaged = measure_names((), rewards, ()), measure_names((), (), origin.variables)
         check.distinct(rewards=rewarded, variables=averaged, labels=labels)
 
     def _formulate(self) -> MatrixFormulation:

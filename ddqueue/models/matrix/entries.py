@@ -52,7 +52,7 @@ def as_sparse(matrix: Any) -> sparse.csr_matrix:
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"the matrix must hold real numbers, not {matrix.dtype.name}")
     check_square(matrix.shape)
-    check_size(matrix.shape[0], matrix.size)
+    check_size(matrix.shape[0], matrix.size + len(getattr(matrix, "indptr", ())))
     if matrix.dtype != np.float64:
         matrix = matrix.astype(np.float64)
     rows = sparse.csr_matrix(matrix, copy=sparse.issparse(matrix) and matrix.format == "csr")
@@ -72,7 +72,7 @@ def recognise(matrix: sparse.csr_matrix, layout: str | None, place: Placer) -> s
     between = np.where(rows != matrix.indices, matrix.data, 0)
     # A generator's diagonal opposes its other entries; a stochastic matrix has nothing negative.
     wanted = float(sign > 0 and diagonal.min() >= -SUM_TOLERANCE and matrix.nnz > 0)
-    totals = {"rows": np.bincount(rows, between, len(diagonal))}
+    totals: dict[str, np.ndarray] = {"rows": np.bincount(rows, between, len(diagonal))}
     totals["columns"] = np.bincount(matrix.indices, between, len(diagonal))
     # Tiny rates look like a stochastic matrix's rounding, so a generator is tried in any case.
     misses = {way: min((_misses(totals[way], diagonal, goal) for goal in {0, wanted}), key=np.max) for way in LAYOUTS}

@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,16 +24,26 @@ from ddqueue.parallel.team import Route, Team, owners
 _START = ""
 
 
+def measure_names(labels: Iterable[str], rewards: Iterable[str], variables: Iterable[str]) -> list[str]:
+    return [*labels, *(f"reward.{name}" for name in rewards), *(f"{name}.mean" for name in variables)]
+
+
 @dataclass(frozen=True)
 class Outline:
     """What every rank knows of a matrix. `names` are those of its states, where a spreadsheet gave some."""
 
     states: int
     entries: int
-    measures: tuple[str, ...]
+    labels: tuple[str, ...]
+    rewards: tuple[str, ...]
+    variables: tuple[str, ...]
     has_start: bool
     digest: str
     names: tuple[str, ...]
+
+    @property
+    def measures(self) -> list[str]:
+        return measure_names(self.labels, self.rewards, self.variables)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "chain", "states": self.states, "entries": self.entries, "sha256": self.digest}
@@ -51,20 +61,17 @@ class Whole:
 
     @functools.cached_property
     def columns(self) -> dict[str, np.ndarray]:
-        return {
-            **self.labels,
-            **{f"reward.{name}": values for name, values in self.rewards.items()},
-            **{f"{name}.mean": values for name, values in self.variables.items()},
-            **({} if self.start is None else {_START: self.start}),
-        }
+        arrays = [*self.labels.values(), *self.rewards.values(), *self.variables.values()]
+        columns = dict(zip(measure_names(self.labels, self.rewards, self.variables), arrays, strict=True))
+        return columns if self.start is None else {**columns, _START: self.start}
 
     def outline(self, names: Sequence[str]) -> Outline:
         digest = hashlib.sha256(repr(list(self.columns)).encode())
         for array in (self.matrix.indptr, self.matrix.indices, self.matrix.data, *self.columns.values()):
             digest.update(np.ascontiguousarray(array).data)
-        measures = tuple(name for name in self.columns if name != _START)
+        labels, rewards, variables = tuple(self.labels), tuple(self.rewards), tuple(self.variables)
         size, has_start = self.matrix.shape[0], self.start is not None
-        return Outline(size, self.matrix.nnz, measures, has_start, digest.hexdigest(), tuple(names))
+        return Outline(size, self.matrix.nnz, labels, rewards, variables, has_start, digest.hexdigest(), tuple(names))
 
     def ordered(self) -> tuple[Ints, Ints, Ints, Floats]:
         """The states in an order that keeps neighbours close, and the transitions between their new places."""
