@@ -1,13 +1,15 @@
 """The long-run average of any chain, from solves of irreducible ones.
 
-With several closed classes, two solves are enough however many there are. Joining one state of each class
-to a common hub, both ways, leaves the distribution within each class as it was. Shrinking each class to a
-point that leads back to the start makes the points' probabilities proportional to the chances of ending there.
+Within a closed class it is that class's own steady state. Small classes are solved many at a time, since
+joining classes in a row, by one link each way, leaves the distribution within each as it was. The chances of
+ending in each class are proportional to the flows into them in one more chain: that of the transient states
+and a hub, which stands for all the classes and leads back to the start.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from ddqueue.arrays import Bools, Floats, Ints
 from ddqueue.chain.chain import Chain
@@ -15,9 +17,15 @@ from ddqueue.chain.classes import Classes, closed_classes
 from ddqueue.chain.functions import StateFunction
 from ddqueue.chain.grid import Axis, Grid
 from ddqueue.errors import InputError
+from ddqueue.methods.direct.stationary import logs_and_errors
 from ddqueue.methods.job import ChainAnswer
+from ddqueue.parallel.team import Route, Team
 
 Solver = Callable[[Chain], ChainAnswer]
+
+# Classes of up to this many states are each eliminated on one rank, in batches of about this many states.
+_SMALL_CLASS, _BATCH = 1000, 10_000
+_STRICTEST_TOL = 1e-12
 
 
 def solve_any(chain: Chain, start: StateFunction | None, solve: Solver) -> ChainAnswer:
@@ -27,27 +35,26 @@ def solve_any(chain: Chain, start: StateFunction | None, solve: Solver) -> Chain
     recurrent = classes.label >= 0
     if classes.count == 1 and not chain.team.any(not recurrent.all()):
         return solve(chain)
+    logs, errors = np.full(chain.owned, -np.inf), np.zeros(chain.owned)
     if classes.count == 1:
         answer = solve(chain.restricted(recurrent))
+        logs[recurrent], errors[recurrent] = answer.logs, answer.relative_errors
     elif weights is None:
         raise InputError(_name_classes(chain, classes))
     else:
-        answer = _mixture(chain, classes, weights, solve)
-    logs, errors = np.full(chain.owned, -np.inf), np.zeros(chain.owned)
-    logs[recurrent], errors[recurrent] = answer.logs, answer.relative_errors
+        label = classes.label[recurrent]
+        within, within_errors = _within_classes(chain, classes, solve)
+        totals, total_errors = _log_sums(chain.team, within, within_errors, label, classes.count)
+        chances, chance_errors = _chances(chain, classes, weights, solve)
+        logs[recurrent] = within - totals[label] + chances[label]
+        errors[recurrent] = within_errors + total_errors[label] + chance_errors[label]
     return ChainAnswer(logs, errors)
 
 
-def _first_states(chain: Chain, classes: Classes) -> Ints:
-    """The lowest key in each class."""
-    first, recurrent = np.full(classes.count, np.iinfo(np.int64).max), classes.label >= 0
-    np.minimum.at(first, classes.label[recurrent], chain.keys[recurrent])
-    return chain.team.min(first)
-
-
 def _name_classes(chain: Chain, classes: Classes) -> str:
-    first, named = _first_states(chain, classes), []
-    for label in np.argsort(first)[:5]:
+    first, recurrent, named = np.full(classes.count, np.iinfo(np.int64).max), classes.label >= 0, []
+    np.minimum.at(first, classes.label[recurrent], chain.keys[recurrent])
+    for label in np.argsort(chain.team.min(first))[:5]:
         members = chain.keys[classes.label == label]
         count, keys = chain.team.sum(len(members)), np.sort(chain.team.concatenate(np.sort(members)[:6]))[:6]
         words = [chain.grid.describe(key).join("()") if chain.grid.geometric else str(key) for key in keys]
@@ -58,64 +65,96 @@ def _name_classes(chain: Chain, classes: Classes) -> str:
     )
 
 
-def _mixture(chain: Chain, classes: Classes, weights: Floats, solve: Solver) -> ChainAnswer:
+def _log_sums(team: Team, logs: Floats, errors: Floats, label: Ints, count: int) -> tuple[Floats, Floats]:
+    """For each class, the logarithm of the sum of its terms, and that sum's relative error."""
+    peaks = np.full(count, -np.inf)
+    np.maximum.at(peaks, label, logs)
+    peaks = team.max(peaks)
+    terms = np.exp(logs - peaks[label])
+    sums, absolute = team.sum(np.array([np.bincount(label, part, count) for part in (terms, terms * errors)], float))
+    return peaks + np.log(sums), absolute / sums
+
+
+def _within_classes(chain: Chain, classes: Classes, solve: Solver) -> tuple[Floats, Floats]:
+    """The logarithms of the recurrent states, with any offset for each class, and their errors."""
+    recurrent, logs, errors = classes.label >= 0, np.zeros(chain.owned), np.zeros(chain.owned)
+    sizes = chain.team.sum(np.bincount(classes.label[recurrent], minlength=classes.count))
+    for label in np.flatnonzero(sizes > _SMALL_CLASS):
+        members = classes.label == label
+        answer = solve(chain.restricted(members))
+        logs[members], errors[members] = answer.logs, answer.relative_errors
+    sizes[(sizes == 1) | (sizes > _SMALL_CLASS)] = 0
+    if sizes.any():
+        members = recurrent & (sizes[classes.label] > 0)
+        logs[members], errors[members] = _small_classes(chain.restricted(members), classes.label[members], sizes)
+    return logs[recurrent], errors[recurrent]
+
+
+def _small_classes(chain: Chain, label: Ints, sizes: Ints) -> tuple[Floats, Floats]:
+    """Deal the classes out whole, and solve each rank's in batches."""
+    team = chain.team
+    route = Route(team, ((np.cumsum(sizes) - sizes) * team.size // sizes.sum())[label])
+    arrived = route.send(label.astype(np.int64))
+    order, places = np.argsort(arrived, kind="stable"), np.empty(len(arrived), np.int64)
+    places[order] = np.arange(len(order))
+    numbers = route.reply(places + team.starts(len(order))[team.rank])
+    ends = chain.halo.extend(numbers)[chain.inflow.indices], numbers[chain.rows()]
+    dealt = Chain.from_transitions(team, chain.grid, route.send(chain.keys)[order], *ends, chain.inflow.data)
+    firsts, results = np.flatnonzero(np.diff(arrived[order], prepend=-1)), np.zeros((2, len(order)))
+    with team.agreed():
+        batches = np.split(firsts, np.flatnonzero(np.diff(firsts // _BATCH)) + 1) if len(firsts) else []
+        for batch in batches:
+            span = slice(batch[0], batch[-1] + sizes[arrived[order[batch[-1]]]])
+            results[:, span] = logs_and_errors(_joined_in_a_row(dealt, span, batch - batch[0]), (), _STRICTEST_TOL)
+    return route.reply(results[0, places]), route.reply(results[1, places])
+
+
+def _joined_in_a_row(chain: Chain, span: slice, firsts: Ints) -> sparse.csr_matrix:
+    """The rates of a run of whole classes, linked so that all their first states are equally likely."""
+    rates = chain.inflow[span, span].T
+    links = sparse.csr_matrix((np.full(len(firsts) - 1, np.median(rates.data)), (firsts[:-1], firsts[1:])), rates.shape)
+    return (rates + links + links.T).tocsr()
+
+
+def _chances(chain: Chain, classes: Classes, weights: Floats, solve: Solver) -> tuple[Floats, Floats]:
+    """The logarithm of the chance of ending in each class, but for a common offset, and its error."""
     team, recurrent = chain.team, classes.label >= 0
-    label, first = classes.label[recurrent], np.zeros(chain.owned, bool)
-    first[recurrent] = chain.keys[recurrent] == _first_states(chain, classes)[label]
-    # Any rates serve at the hub; the chain's own scale keeps the solves well conditioned.
-    pace = team.largest(chain.outflow) or 1.0
-
-    within = ChainAnswer(np.zeros(len(label)), np.zeros(len(label)))
-    if team.any((recurrent & ~first).any()):
-        rates = np.where(chain.outflow > 0, chain.outflow, pace) * first
-        within = _solve_with_hub(chain, recurrent, _numbers(chain, recurrent), rates, rates, solve)
-    peaks = np.full(classes.count, -np.inf)
-    np.maximum.at(peaks, label, within.logs)
-    logs = within.logs - team.max(peaks)[label]
-    logs -= np.log(team.sum(np.bincount(label, np.exp(logs), classes.count).astype(float)))[label]
-
-    kept = first | (classes.reached & ~recurrent)
-    numbers = _numbers(chain, kept)
-    points = team.max(_by_class(numbers[first], classes.label[first], classes.count, -1))
-    numbers[recurrent] = points[label]
-    ends = _solve_with_hub(chain, kept, numbers, pace * first, pace * weights, solve)
-    chances, errors = (
-        team.sum(_by_class(values[first[kept]], classes.label[first], classes.count, 0.0))
-        for values in (ends.logs, np.asarray(ends.relative_errors))
+    transient, begun = classes.reached & ~recurrent, recurrent & (weights > 0)
+    logs, errors, restarts = np.full(chain.owned, -np.inf), np.zeros(chain.owned), np.zeros(2)
+    if team.any(transient.any()):
+        logs[transient], errors[transient], restarts = _with_hub(chain, transient, weights, solve)
+    rows, sources = chain.rows(), chain.inflow.indices
+    entering = np.flatnonzero(recurrent[rows] & chain.halo.extend(transient)[sources])
+    flows = chain.halo.extend(logs)[sources[entering]] + np.log(chain.inflow.data[entering])
+    return _log_sums(
+        team,
+        np.append(flows, np.log(weights[begun]) + restarts[0]),
+        np.append(chain.halo.extend(errors)[sources[entering]], np.full(int(begun.sum()), restarts[1])),
+        np.append(classes.label[rows[entering]], classes.label[begun]),
+        classes.count,
     )
-    return ChainAnswer(logs + chances[label], 2 * np.asarray(within.relative_errors) + errors[label])
 
 
-def _by_class(values: np.ndarray, labels: Ints, count: int, elsewhere: float) -> np.ndarray:
-    spread = np.full(count, elsewhere, values.dtype)
-    spread[labels] = values
-    return spread
-
-
-def _numbers(chain: Chain, kept: Bools) -> Ints:
-    """A common numbering of the kept states, with −1 for the others."""
-    return np.where(kept, chain.team.starts(int(kept.sum()))[chain.team.rank] + np.cumsum(kept) - 1, -1)
-
-
-def _solve_with_hub(
-    chain: Chain, kept: Bools, numbers: Ints, to_hub: Floats, from_hub: Floats, solve: Solver
-) -> ChainAnswer:
-    """Solve on the kept states and a hub. Each state's transitions go to the state of its number, if any."""
-    team, count = chain.team, int(kept.sum())
-    hub = team.sum(count)
+def _with_hub(chain: Chain, transient: Bools, weights: Floats, solve: Solver) -> tuple[Floats, Floats, Floats]:
+    """The transient states' logarithms and errors; and those of the hub's flow to a start of weight 1."""
+    team, count = chain.team, int(transient.sum())
+    starts, holds_hub = team.starts(count), team.rank == team.size - 1
+    # The hub is the last state of the last rank. The others keep their keys, for checkpoints.
+    hub, hub_key = int(starts[-1]), team.max(int(chain.keys.max(initial=0))) + 1
+    numbers = np.where(transient, starts[team.rank] + np.cumsum(transient) - 1, hub)
     sources, targets = chain.halo.extend(numbers)[chain.inflow.indices], numbers[chain.rows()]
-    inside, linked = (sources >= 0) & (targets >= 0), numbers >= 0
-    hubs = np.full(int(linked.sum()), hub)
-    # The hub is the last state of the last rank, and the states keep their keys for checkpoints.
-    hub_key = team.max(int(chain.keys.max(initial=0))) + 1
-    keys = np.append(chain.keys[kept], np.full(int(team.rank == team.size - 1), hub_key))
+    moves, first = sources != hub, np.flatnonzero(transient & (weights > 0))
+    # Any rate serves out of the hub; the start's own keeps the solve well scaled.
+    pace = team.largest(chain.outflow[first]) / team.sum(float(weights[first].sum()))
     joined = Chain.from_transitions(
         team,
         Grid((Axis("state", 0, hub_key + 1),), geometric=False),
-        keys,
-        np.concatenate([sources[inside], numbers[linked], hubs]),
-        np.concatenate([targets[inside], hubs, numbers[linked]]),
-        np.concatenate([chain.inflow.data[inside], to_hub[linked], from_hub[linked]]),
+        np.append(chain.keys[transient], np.full(int(holds_hub), hub_key)),
+        np.append(sources[moves], np.full(len(first), hub)),
+        np.append(targets[moves], numbers[first]),
+        np.append(chain.inflow.data[moves], pace * weights[first]),
     )
     answer = solve(joined)
-    return ChainAnswer(answer.logs[:count], np.broadcast_to(answer.relative_errors, keys.shape)[:count])
+    errors = np.broadcast_to(answer.relative_errors, answer.logs.shape)
+    restarts = np.array([answer.logs[-1] + np.log(pace), errors[-1]]) if holds_hub else np.zeros(2)
+    return answer.logs[:count], errors[:count], team.sum(restarts)
