@@ -101,4 +101,5 @@ def _solve(job: Job, method: str, options: Mapping[str, Any], started: float) ->
         peak_memory_bytes=job.team.sum(peak_bytes()),
         _distribution=answer.distribution if answer.distribution.has_states else None,
         _model=job.model,
+        _team=job.team,
     )

@@ -11,12 +11,15 @@ import io
 import os
 import sys
 import time
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NoReturn
 
 from ddqueue.errors import Error, InputError, Stopped
 from ddqueue.parallel import launch, signals
 from ddqueue.version import __version__
+
+if TYPE_CHECKING:
+    from ddqueue.parallel.team import Team
 
 COMMANDS = {
     "solve": "find the steady state of a model file or a chain file",
@@ -86,10 +89,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     launch.limit_threads()
     with signals.catching(_give_up) if _resumes(words) else contextlib.nullcontext():
-        return _run(words)
+        return run_on_world(lambda team: _run_command(words, team))
 
 
-def _run(words: list[str]) -> int:
+def _run_command(words: list[str], team: "Team") -> int:
+    with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
+        arguments = parse(words)
+    return arguments.run(arguments, team)
+
+
+def run_on_world(program: Callable[["Team"], int]) -> int:
+    """Run a program on all that were launched. An error becomes one message and an exit status."""
     from ddqueue.parallel.team import Team
 
     for stream in (sys.stdout, sys.stderr):
@@ -99,9 +109,7 @@ def _run(words: list[str]) -> int:
     try:
         team = Team(launch.world())
         with team.guarded():
-            with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
-                arguments = parse(words)
-            status: int = arguments.run(arguments, team)
+            status = program(team)
         sys.stdout.flush()
         return status
     except Error as error:

@@ -15,7 +15,6 @@ from ddqueue.chain.distribution import Distribution, ListedDistribution
 from ddqueue.chain.functions import Product, SumOfProducts
 from ddqueue.formats import atomic, provenance
 from ddqueue.formats.distribution_files import PROBABILITIES, STATES, write_drafts
-from ddqueue.parallel.team import Team
 from ddqueue.solution import Solution
 
 RESULT, DETAILS = "result.json", "details.json"
@@ -34,7 +33,7 @@ def result_text(solution: Solution) -> str:
 def save(solution: Solution, directory: str | os.PathLike[str], distribution: bool = True) -> None:
     """Write a result folder. Collective."""
     stored = solution._distribution
-    team = _team_of(solution)
+    team = solution._team if stored is None else stored.team
     folder = atomic.prepare_folder(team, directory, "--output")
     atomic.on_first_rank(team, lambda: _discard_old_drafts(folder))
     drafts: list[tuple[Path, Path]] = []
@@ -47,10 +46,6 @@ def save(solution: Solution, directory: str | os.PathLike[str], distribution: bo
     finally:
         for draft, _ in drafts:
             atomic.discard(draft)
-
-
-def _team_of(solution: Solution) -> Team:
-    return getattr(solution, "_team", Team()) if solution._distribution is None else solution._distribution.team
 
 
 def _discard_old_drafts(folder: Path) -> None:

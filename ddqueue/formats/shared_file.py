@@ -51,7 +51,7 @@ def drafted(team: Team, path: Path, header: bytes, size: int) -> Iterator[Shared
     try:
         on_first_rank(team, lambda: _create(path, draft, header, size))
         with team.agreed(), writing_to(path):
-            handle = _MpiFile(team, draft) if team.size > 1 and _suits_mpi(draft) else _SystemFile(draft)
+            handle = _open(team, draft)
         try:
             yield SharedFile(path, draft, len(header), handle)
         except Exception:
@@ -74,10 +74,13 @@ def _create(path: Path, draft: Path, header: bytes, size: int) -> None:
         file.truncate(len(header) + size)
 
 
-def _suits_mpi(path: Path) -> bool:
-    """MPI libraries take what precedes a colon for a file system's name, and some overrun on long paths."""
+def _open(team: Team, path: Path) -> "_SystemFile | _MpiFile":
+    # MPI libraries take what precedes a colon for a file system's name, and some overrun on long paths.
     text = str(path)
-    return ":" not in text and text.isprintable() and len(text.encode()) < 200
+    if team.size > 1 and ":" not in text and text.isprintable() and len(text.encode()) < 200:
+        with contextlib.suppress(OSError):
+            return _MpiFile(path)
+    return _SystemFile(path)
 
 
 class _SystemFile:
@@ -98,13 +101,13 @@ class _SystemFile:
 
 
 class _MpiFile:
-    """Opening and closing are collective."""
+    """Each rank opens the file by itself: Open MPI's collective open hangs if it fails on some ranks only."""
 
-    def __init__(self, team: Team, path: Path) -> None:
+    def __init__(self, path: Path) -> None:
         from mpi4py import MPI
 
         self._mpi = MPI
-        self._file = self._call(MPI.File.Open, team.comm, str(path), MPI.MODE_RDWR)
+        self._file = self._call(MPI.File.Open, MPI.COMM_SELF, str(path), MPI.MODE_RDWR)
 
     def _call(self, function: Any, *arguments: Any) -> Any:
         try:

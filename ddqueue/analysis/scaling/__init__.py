@@ -1,0 +1,1 @@
+"""Strong and weak scaling studies: one fresh launch for each method and rank count."""
