@@ -33,6 +33,7 @@ def gmres(
     restart: int = 100,
     monitor: Callable[[float], None] | None = None,
     options: petsc.Options | None = None,
+    reorthogonalise: bool = True,
     pc: Any = None,
 ) -> KrylovResult:
     """Solve apply(x) = right_side from x = 0, preconditioned on the right, until ‖r‖₂ ≤ rtol·‖right_side‖₂.
@@ -40,7 +41,7 @@ def gmres(
     Vectors are each rank's own part. The operators must leave their argument unchanged and keep no
     reference to it. `monitor` gets the relative residual after each step, and may raise if it does
     so on every rank. `options` are read for the KSP alone. `pc` is a PETSc preconditioner that the operators
-    use: it selects KSP on one process too, and -ksp_view shows it.
+    use: it selects KSP on one process too, and -ksp_view shows it. Short runs can do without `reorthogonalise`.
     """
     norm = float(np.sqrt(team.sum(float(right_side @ right_side))))
     if norm == 0 or max_steps < 1:
@@ -49,7 +50,9 @@ def gmres(
     limits = rtol, max_steps, min(restart, max_steps), monitor or (lambda residual: None)
     if team.size > 1 or pc is not None or (options is not None and options.given and petsc.installed()):
         shell = _Shell(operator, pc)
-        unit, steps, converged = _with_petsc(team, options or petsc.Options(), shell, right_side / norm, *limits)
+        unit, steps, converged = _with_petsc(
+            team, options or petsc.Options(), shell, reorthogonalise, right_side / norm, *limits
+        )
     else:
         unit, steps, converged = _with_scipy(operator, right_side / norm, *limits)
     return KrylovResult(norm * (unit if precondition is None else precondition(unit)), steps, converged)
@@ -103,6 +106,7 @@ def _with_petsc(
     team: Team,
     options: petsc.Options,
     shell: _Shell,
+    reorthogonalise: bool,
     unit: Floats,
     rtol: float,
     max_steps: int,
@@ -130,7 +134,8 @@ def _with_petsc(
             shell.attempt(lambda: monitor(residual))
 
     ksp.setMonitor(report)
-    defaults = {"ksp_type": "gmres", "ksp_gmres_restart": restart, "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
+    refinement = "refine_ifneeded" if reorthogonalise else "refine_never"
+    defaults = {"ksp_type": "gmres", "ksp_gmres_restart": restart, "ksp_gmres_cgs_refinement_type": refinement}
     try:
         with options.inserted(defaults):
             ksp.setFromOptions()

@@ -13,6 +13,8 @@ from ddqueue.parallel.krylov import Operator
 from ddqueue.parallel.team import Team
 
 _FEWEST_STATES_EACH = 16
+# A transition with less than this share of its state's rate out is a weak link.
+_WEAK_SHARE = 0.01
 _LOG_OF_SMALLEST_RATE = -600
 
 
@@ -25,7 +27,7 @@ def most_aggregates(states: int, grid: Grid) -> int:
 def aggregate(chain: Chain, chart: Chart) -> Ints:
     """Each state's aggregate, numbered without gaps. Collective."""
     team, most = chain.team, most_aggregates(chain.size, chain.grid)
-    names = _boxes(chain, most) if chain.grid.geometric else chart.blocks(most)
+    names = _boxes(chain, most) if chain.grid.geometric else _clusters(chain, chart.blocks(most), most)
     return np.searchsorted(_distinct(team, names), names)
 
 
@@ -48,6 +50,27 @@ def _boxes(chain: Chain, most: int) -> Ints:
             if team.max(len(np.unique(corners))) <= most and len(_distinct(team, corners)) <= most:
                 return corners
         sides[np.argmax(np.where(sides < grid.shape, pace / sides.astype(float) ** 2, -1))] *= 2
+
+
+def _clusters(chain: Chain, blocks: Ints, count: int) -> Ints:
+    """The pieces of each block that likely transitions hold together, so that none spans a weak link.
+
+    Neighbouring blocks are joined until the pieces are few enough. If they never are, the blocks must do.
+    """
+    from scipy.sparse import csgraph
+
+    team, sources, targets = chain.team, chain.inflow.indices, chain.rows()
+    likely = (sources < chain.owned) & (chain.inflow.data > _WEAK_SHARE * chain.halo.extend(chain.outflow)[sources])
+    sources, targets = sources[likely], targets[likely]
+    for joined in range(count.bit_length() + 1):
+        inside = blocks[sources] >> joined == blocks[targets] >> joined
+        links = sparse.csr_matrix((inside[inside], (sources[inside], targets[inside])), (chain.owned + 1,) * 2)
+        # The extra state spares an idle rank an empty graph.
+        pieces, piece = csgraph.connected_components(links, directed=False)
+        starts = team.starts(pieces - 1)
+        if starts[-1] <= min(2 * count, chain.size - 1):
+            return starts[team.rank] + piece[:-1]
+    return blocks
 
 
 class _Groups:

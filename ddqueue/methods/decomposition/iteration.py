@@ -20,6 +20,8 @@ from ddqueue.methods.job import ChainAnswer, Job
 # A quotient or a percentile magnifies the states' errors.
 _MARGIN = 20
 _DEEPEST_REDUCTION = 1e-6
+# Only a correction smaller than this measures an error.
+_NEAR = 0.01
 # Positive steps without progress before a correction is tried, and corrections before giving up.
 _PATIENCE = 8
 # Errors are given by bands of the logarithm. The last band holds the probabilities that underflow.
@@ -41,6 +43,7 @@ class Iteration:
         self._job, self._placement, self._corrector = job, placement, corrector
         self._coarse, self._rebalances = coarse, rebalances
         self._chain, self._team = placement.chain, placement.chain.team
+        self._goal = job.tol / max(_MARGIN, 2.5 * getattr(job.formulation, "magnification", 1))
         self._equations = Equations(self._chain, scheme, corrector.needs_pin)
         self._move_to(placement.there(first_guess(job, placement.original)))
 
@@ -69,28 +72,27 @@ class Iteration:
 
     def _converge(self) -> tuple[Floats, Floats]:
         """The best iterate whose error was measured."""
-        goal, best, lowest, failures = self._job.tol / _MARGIN, None, np.inf, 0
-        expected = self._approach()
-        while self._job.steps_left > 0 and failures < _PATIENCE:
-            change, reduction = self._full_correction(expected, goal)
+        job, corrector = self._job, self._corrector
+        best, lowest, failures, expected = None, np.inf, 0, self._approach()
+        while job.steps_left > 0 and failures < _PATIENCE and lowest > self._goal:
+            change, reduction = self._full_correction(expected)
             size = self._span(change)
             expected, failures = size * reduction, failures + 1
-            if size > 1:
-                expected = self._approach()
-            elif reduction <= self._corrector.full_reduction and size < 0.01:
+            if reduction <= corrector.full_reduction and size < _NEAR:
                 rebalancing = self._coarse.rebalancing(self._logs)
                 errors, worst = self._errors(change, rebalancing)
-                if worst < lowest:
+                if worst < lowest and self._span(rebalancing) < _NEAR:
                     best, lowest, failures = (self._logs, errors), worst, failures * (worst > lowest / 2)
-                if worst <= goal:
-                    break
                 if self._rebalances and self._span(rebalancing) > size:
                     self._move_to(self._logs + rebalancing)
-            if best is None and (reduction < 0.5 or self._corrector.is_sure):
+            elif best is None and (reduction < 0.5 or corrector.is_sure):
                 failures = 0
+            if size > 1:
+                expected = self._approach()
+        if best is None and job.steps_left > 0:
+            raise ConvergenceError(f"no progress after {len(job.history)} steps")
         if best is None:
-            cause = "max_iterations was reached" if self._job.steps_left <= 0 else "it stalled"
-            raise ConvergenceError(f"{cause} after {len(self._job.history)} steps, far from the answer")
+            raise ConvergenceError(f"far from the answer after max_iterations = {len(job.history)} steps")
         return best
 
     def _approach(self) -> float:
@@ -113,10 +115,10 @@ class Iteration:
             self._step(size)
         return min(size, 1.0)
 
-    def _full_correction(self, expected: float, goal: float) -> tuple[Floats, float]:
+    def _full_correction(self, expected: float) -> tuple[Floats, float]:
         """Correct until the residual is reduced enough, or is not reduced. Returns the change and the reduction."""
         start, reached, full = self._logs, 1.0, self._corrector.full_reduction
-        wanted = float(np.clip(goal / 10 / max(expected, 1e-300), _DEEPEST_REDUCTION, full))
+        wanted = float(np.clip(self._goal / 10 / max(expected, 1e-300), _DEEPEST_REDUCTION, full))
         while reached > full and self._job.steps_left > 0:
             self._equations.rescale(self._logs)
             imbalance, error = exact_imbalance(self._chain, self._logs), expected * reached
