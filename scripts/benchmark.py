@@ -1,0 +1,45 @@
+"""Measures ddqueue, beside other solvers where there are any. Run it on an idle machine, without mpiexec."""
+
+import argparse
+import importlib
+import pkgutil
+
+import benchmarks
+from benchmarks import peers
+from benchmarks._solvers import PEERS
+
+from ddqueue.parallel.launch import launched_tasks
+
+SUITES = [module.name for module in pkgutil.iter_modules(benchmarks.__path__) if not module.name.startswith("_")]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"all, or any of {', '.join(SUITES)} (default: peers)"
+    )
+    parser.add_argument("--quick", action="store_true", help="small sizes, which only show that a suite runs")
+    group = parser.add_argument_group("the suite 'peers'")
+    group.add_argument("--model", action="append", choices=peers.MODELS, help="repeatable (default: all)")
+    which = group.add_mutually_exclusive_group()
+    which.add_argument("--peer", action="append", choices=PEERS, help="repeatable (default: those that may be fastest)")
+    which.add_argument("--all-peers", action="store_true", help="run every peer, each until it ends or times out")
+    group.add_argument("--timeout", type=float, default=peers.TIMEOUT, metavar="SECONDS", help="for each solve")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - {*SUITES, "all"}:
+        parser.error(f"unknown suite '{min(unknown)}'; choose from all, {', '.join(SUITES)}")
+    if not 0 < arguments.timeout < 1e7:
+        parser.error("--timeout must be a positive number of seconds")
+    if launched_tasks() > 1:
+        parser.error("it starts its own ranks, so run it without mpiexec")
+    for suite in SUITES if "all" in arguments.suites else arguments.suites or ["peers"]:
+        if suite == "peers":
+            chosen = list(PEERS) if arguments.all_peers else arguments.peer or []
+            peers.run(arguments.quick, arguments.model or [], chosen, arguments.timeout)
+        else:
+            importlib.import_module(f"benchmarks.{suite}").run(arguments.quick)
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()
