@@ -53,6 +53,8 @@ def _entries(model: Model, text: str) -> dict[str, str]:
             raise InputError("expected NAME=FORMULA")
         return {named[1]: named[2].strip()}
     request = Request.parse(text)
+    if request is None and re.fullmatch(r"[^\W\d][\w.]*", text.strip()):
+        validation.known(text.strip(), model._formulation.measures(), "", "measure")
     if request is None or not isinstance(model, Network) or request.queue not in ("", *model.queues):
         return {text.strip(): text.strip()}
     queues = [request.queue] if request.queue else list(model.queues)

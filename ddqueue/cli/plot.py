@@ -105,4 +105,6 @@ def _solutions(arguments: argparse.Namespace, source: str, team: Team) -> list[S
     with ProgressDisplay(team, arguments.quiet) as progress:
         keywords = flags.solve_keywords(arguments)
         methods = keywords.pop("method").split(",")
+        if model.kind == "closed" and methods == ["auto"]:
+            methods = ["direct"]  # auto would find the means alone, which leaves nothing to draw
         return [solve(model, method, comm=team.comm, progress=progress, **keywords) for method in methods]

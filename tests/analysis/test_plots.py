@@ -82,6 +82,7 @@ def test_pictures_from_a_model_file_a_result_and_a_sweep(tmp_path, monkeypatch):
     for words, name, start in [
         ((CHAINS / "two-wells.tra",), "two-wells-marginals.png", PNG),
         ((CASES / "hedging.toml", "--picture", "subdomains", "--ranks", 3), "hedging-subdomains.png", PNG),
+        ((CASES / "central-server.toml", "--picture", "heatmap"), "central-server-heatmap.png", PNG),
         (("saved", "--picture", "subdomains", "-o", "new/a.svg"), "new/a.svg", b"<?xml"),
         (("saved", JUMPING, *small, "--method", "nested,aggregation"), "saved-convergence.png", PNG),
         (("swept", "--measure", "q1.mean_wait", "-o", "b.pdf"), "b.pdf", b"%PDF"),

@@ -306,3 +306,24 @@ def test_the_call_centre_example_needs_fifteen_agents():
     ).stdout.splitlines()
     assert lines[0].split() == ["agents", "service_level", "hang_up"] and lines[-1] == "best: agents = 15"
     assert lines[1].endswith("not feasible") and lines[2].endswith("<- best")
+
+
+def test_a_large_point_resumes_from_its_own_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(points, "SMALL_STATES", 100)
+    messages = []
+
+    def run(signalling):
+        def progress(event):
+            messages.append(event.message)
+            if signalling and (event.method, event.step) == ("sor", 20):
+                os.kill(os.getpid(), signal.SIGUSR1)
+
+        keys = {"method": "sor", "tol": 1e-4, "checkpoint": tmp_path, "progress": progress}
+        return ddqueue.sweep(CASES / "overflow2.toml", {"n": [12]}, **keys).points[0]
+
+    with pytest.raises(ddqueue.Stopped):
+        run(signalling=True)
+    exact = ddqueue.solve(ddqueue.load(CASES / "overflow2.toml", {"n": 12}))
+    assert run(signalling=False).measures == pytest.approx(exact.measures, rel=1e-4)
+    assert any("resuming" in message for message in messages)
+    assert [path.name for path in tmp_path.iterdir()] == ["points.jsonl"]

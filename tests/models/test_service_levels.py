@@ -169,6 +169,7 @@ def test_blocking_gives_a_number_only_where_it_cannot_matter():
         ("wards", "medical.wait_within", "must be written medical.wait_within(TIME)"),
         ("wards", "medcal.wait_within(1)", "did you mean 'medical'"),
         ("wards", "medical.wait_withn(1)", "did you mean 'wait_within'"),
+        ("wards", "medical.thruput", "did you mean 'medical.throughput'"),
         ("wards", "1 - medical.wait_within(1)", "must stand alone"),
         ("wards", "medical.overflow_rate(nowhere)", "unknown queue 'nowhere'"),
         ("wards", "all_beds_taken=medical", "already"),
@@ -203,3 +204,26 @@ def test_service_levels_from_the_file_and_the_command_line(tmp_path):
 def test_a_solution_is_a_table_in_a_notebook():
     page = ddqueue.solve(Network({"<b>": Queue(capacity=2, arrival_rate=1, service_rate=1)}))._repr_html_()
     assert "<table>" in page and "&lt;b&gt;" in page and "<b>" not in page and ">0.33333333</td>" in page
+
+
+@pytest.mark.parametrize("room", [2, 4, 8])
+def test_the_bound_on_blocking_holds_the_true_wait(room):
+    """A waiting customer, followed through its place and the second queue's length until its service begins."""
+    number = {state: k for k, state in enumerate(np.ndindex(6, room + 1))}
+    rates = np.zeros((len(number), len(number)))
+    for (place, second), row in number.items():
+        for target, rate in (((place - 1, second + 1), 1.5), ((place, second - 1), 4)):
+            if place and target in number:
+                rates[row, [row, number[target]]] += -rate, rate
+    solution = ddqueue.solve(tandem(room))
+    found = solution.distribution()[:6].reshape(-1)
+    true = (found / found.sum() @ expm(2 * rates))[room + 1 :].sum()
+    ours = solution._model._formulation.service_levels.make("first", "wait_exceeds", 2).estimate(solution._distribution)
+    assert 0.02 * ours.error < abs(true - ours.value) <= ours.error
+
+
+def test_a_chain_without_measures_shows_its_probabilities():
+    assert [line.split() for line in repr(ddqueue.solve([[0.7, 0.3], [0.2, 0.8]])).splitlines()[1:3]] == [
+        ["0", "0.4"],
+        ["1", "0.6"],
+    ]

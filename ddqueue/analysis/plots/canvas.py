@@ -5,11 +5,13 @@ import io
 import math
 from typing import Any
 
+from ddqueue.arrays import Floats
 from ddqueue.errors import InputError
 from ddqueue.methods.registry import METHODS
 from ddqueue.solution import Solution
 
 MOST_PANELS = 12
+MOST_CELLS = 20_000_000
 
 
 @functools.cache
@@ -60,6 +62,12 @@ def whole_ticks(*axes: Any) -> None:
 
     for axis in axes:
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def drawable_marginal(solution: Solution, *names: str) -> Floats:
+    if (cells := math.prod(axis.size for axis in solution.axes if axis.name in names)) > MOST_CELLS:
+        raise InputError(f"a picture of {' and '.join(names)} would have {cells:,} cells; the limit is {MOST_CELLS:,}")
+    return solution.marginal(*names)
 
 
 def faintest(solution: Solution) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ddqueue.analysis.plots.canvas import MOST_PANELS, faintest, panels, plain, whole_ticks
+from ddqueue.analysis.plots.canvas import MOST_PANELS, drawable_marginal, faintest, panels, plain, whole_ticks
 from ddqueue.errors import ConvergenceError, InputError
 from ddqueue.models import validation
 from ddqueue.models.network import Network
@@ -18,7 +18,7 @@ def marginals(solution: Solution, names: Sequence[str]) -> Any:
     """Bars for the bulk of each distribution, and a line on a log scale for its tails."""
     lowest = {axis.name: axis.lowest for axis in solution.axes}
     names = list(names) or [axis.name for axis in solution.axes if axis.size > 1][:MOST_PANELS] or list(lowest)[:1]
-    laws = [solution.marginal(name) for name in names]
+    laws = [drawable_marginal(solution, name) for name in names]
     figure, found = panels(len(names))
     for panel, name, law in zip(found, names, laws, strict=True):
         values = lowest[name] + np.arange(len(law))

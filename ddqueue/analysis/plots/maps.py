@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ddqueue.analysis.plots.canvas import faintest, panels, plain, whole_ticks
+from ddqueue.analysis.plots.canvas import drawable_marginal, faintest, panels, plain, whole_ticks
 from ddqueue.analysis.plots.regions import NO_STATE, regions
 from ddqueue.arrays import Bools, Floats, Ints
 from ddqueue.errors import InputError
@@ -26,12 +26,12 @@ def subdomains(solution: Solution, names: Sequence[str], ranks: int | None) -> A
     from matplotlib.colors import ListedColormap
 
     plane = _plane(solution, names)
-    cut = regions(solution, plane, ranks)
     figure, panel = _heatmap(solution, plane)
+    cut = regions(solution, plane, ranks)
     extent = panel.images[0].get_extent()
     corner = np.array([extent[0], extent[2]])
-    if not cut.levels:
-        panel.add_collection(LineCollection(corner + _borders(cut.part), colors="white", linewidths=1.5))
+    touching = _borders(np.where(cut.depth == cut.levels, cut.part, NO_STATE))
+    panel.add_collection(LineCollection(corner + touching, colors="white", linewidths=1.5))
     for level in reversed(range(cut.levels)):
         colour, inside = _INTERFACE_COLOURS[level % len(_INTERFACE_COLOURS)], cut.depth == level
         cells = np.where(inside, 1.0, np.nan).T
@@ -39,10 +39,11 @@ def subdomains(solution: Solution, names: Sequence[str], ranks: int | None) -> A
         # Outlines keep an interface visible where a cell is smaller than a pixel.
         outline = _borders(np.where(cut.part == NO_STATE, NO_STATE, inside))
         label = f"level {level + 1}"
-        panel.add_collection(LineCollection(corner + outline, colors=colour, linewidths=0.8, label=label))
+        panel.add_collection(LineCollection(corner + outline, colors=colour, linewidths=0.8, snap=False, label=label))
     if cut.levels:
         handles, labels = panel.get_legend_handles_labels()
-        style = {"loc": "lower right", "fontsize": "small", "title_fontsize": "small"}
+        place = "lower right" if cut.part[-1, 0] == NO_STATE else "upper right"
+        style = {"loc": place, "fontsize": "small", "title_fontsize": "small"}
         for line in panel.legend(handles[::-1], labels[::-1], title="interface", **style).get_lines():
             line.set_linewidth(3)
     panel.set_title(plain(cut.title), fontsize="medium")
@@ -63,7 +64,7 @@ def _plane(solution: Solution, names: Sequence[str]) -> tuple[int, int]:
 
 def _heatmap(solution: Solution, plane: tuple[int, int]) -> tuple[Any, Any]:
     across, up = (solution.axes[axis] for axis in plane)
-    joint = solution.marginal(across.name, up.name)
+    joint = drawable_marginal(solution, across.name, up.name)
     figure, (panel,) = panels(1, 4.3, 3.7)
     from matplotlib.colors import LogNorm
 

@@ -52,7 +52,7 @@ class PointSolver:
                 key = self._key(model)
             if key in self.earlier:
                 return Outcome(dataclasses.replace(self.earlier[key], set=setting), reused=True)
-            if only_if_small and not self._is_small(model):
+            if only_if_small and not self._is_small(model, team):
                 return None
             solution = self._solve(model, team, "" if only_if_small else key)
         except Stopped:
@@ -68,13 +68,14 @@ class PointSolver:
         described = model._describe()
         return "" if "<function " in repr(described) else digest([__version__, described, self.keywords])[:32]
 
-    def _is_small(self, model: Model) -> bool:
+    def _is_small(self, model: Model, team: Team) -> bool:
         formulation = model._formulation
         if model.kind == "closed" and str(self.keywords["method"]).lower() in ("auto", "mva"):
             return True
-        # Counting the states in a far larger box could itself be a large job.
+        # An events model is counted by building it, which one rank must not try if it may be large.
         box = math.prod(formulation.grid.shape)
-        return box <= SMALL_STATES or (box <= 100 * SMALL_STATES and formulation.count_states(Team()) <= SMALL_STATES)
+        countable = model.kind != "events" or box <= 10 * SMALL_STATES
+        return box <= SMALL_STATES or (countable and formulation.count_states(team) <= SMALL_STATES)
 
     def _solve(self, model: Model, team: Team, key: str) -> Solution:
         """A large point with a key has a checkpoint of its own, until it is solved."""
