@@ -1,5 +1,6 @@
-"""One chain of three states in every text format."""
+"""One chain of three states in every text format, and the ways in which people save text."""
 
+import gzip
 from typing import NamedTuple
 
 import numpy as np
@@ -89,4 +90,19 @@ SAMPLES = {
         {"chain.mtx": "%%matrixmarket MATRIX Array Real General\n3 3\n-3\n.5\n0\n1\n-.5\n4\n2\n0\n-4\n"}, {}
     ),
     "csv": Sample({"chain.csv": "Débit\n;libre;occupé;panne\nlibre;-3;1;2\noccupé;0,5;-0,5;\npanne;;4;-4\n"}, {}),
+}
+
+SAVINGS = {
+    "plain": str.encode,
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "code page": lambda text: text.encode("cp1252"),
+    "separate accents": lambda text: text.replace("é", "e\u0301").encode(),
+    "carriage returns": lambda text: text.replace("\n", "\r").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
+    "no last newline": lambda text: text.rstrip().encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
 }

@@ -1,7 +1,9 @@
 """Model files: TOML with parameters, read by the module of their kind."""
 
 import importlib
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,21 @@ from ddqueue.models import validation
 from ddqueue.models.base import Model
 
 KINDS = ("network", "manufacturing", "closed", "events")
+
+# Strings and comments are matched only so that nothing within them is taken for a key.
+_WORDS = re.compile(
+    r"""(?s:"{3}(?:\\.|[^\\])*?(?:"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z))|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#.*"""
+    r"|[\w-]+(?P<key>(?=[ \t]*[=.\]]))?"
+)
+_SLIPS = (
+    (r"^```", "remove the code fence"),
+    (r"[“”„‘’]", 'use straight quotes (")'),
+    (r"=\s*-?\d+,\d+\s*$", "decimals are written with a point"),
+    (r"=\s*-?(\.\d+|\d+\.)\s*$", "a decimal point needs a digit on both sides"),
+    (r"^\[[^\"']*\w \w|^[^\W\d][^=\"']* \w[^=]*=", "a name with spaces goes between quotes"),
+    (r"=\s*[\w(][^\"']*$", "words and expressions go between quotes"),
+    (r"^[-+%\d.]", "a chain file's name ends in .tra, .drn, .mtx, .npz or .csv"),
+)
 
 Settings = Mapping[str, float | str]
 
@@ -44,6 +61,8 @@ class ModelFile:
 
     def _work_out(self, settings: Settings) -> dict[str, float]:
         """The parameters in the file's order, each from those above it."""
+        # The file's accents were composed as it was read.
+        settings = {unicodedata.normalize("NFC", str(name)): value for name, value in settings.items()}
         for name in settings:
             validation.known(name, self.parameters, "--set", "parameter")
         values: dict[str, float] = {}
@@ -55,8 +74,24 @@ class ModelFile:
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(_WORDS.sub(_quoted_if_accented, text) if not text.isascii() else text)
     except RecursionError:
         raise InputError("is nested too deeply to be a model file") from None
     except ValueError as error:
-        raise InputError(f"is not valid TOML: {error}") from None
+        raise InputError(f"is not valid TOML: {error}{_hint(text, str(error))}") from None
+    if not table:
+        raise InputError("is empty")
+    return table
+
+
+def _quoted_if_accented(found: re.Match[str]) -> str:
+    """TOML wants quotes round a key with letters beyond ASCII, though it is clear without them."""
+    return f'"{found[0]}"' if found["key"] is not None and not found[0].isascii() else found[0]
+
+
+def _hint(text: str, message: str) -> str:
+    """The line that a TOML error is about, and the usual cause if it shows."""
+    number = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+    cause = next((cause for pattern, cause in _SLIPS if re.search(pattern, line.partition("#")[0])), "")
+    return f" in {line[:80]!r}" * bool(line) + f"; {cause}" * bool(cause)

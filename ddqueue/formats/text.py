@@ -1,12 +1,12 @@
 """The one place where users' files become text: compression, encodings and line ends."""
 
 import codecs
+import functools
 import importlib
 import io
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -29,7 +29,10 @@ _MARKS = {
 }
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _SPACES = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
-_PIECE = 1 << 24
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+# Western words hardly ever have three accented letters in a row.
+_OTHER_ALPHABET = re.compile("^(?![ \t]*(?:%|//))[^#\n]*?[\udc80-\udcff][^\0-\x7f]{2}", re.MULTILINE)
+_PIECE = 1 << 20
 
 
 def uncompressed(path: Path) -> Path:
@@ -43,33 +46,21 @@ def format_of(path: Path) -> str:
 
 def read_text(path: Path) -> str:
     """The text of a model file, with plain newlines."""
-    limit = f"{MOST_MODEL_BYTES >> 20} MiB, the limit for a model file"
-    return as_utf8(read_bytes(path, MOST_MODEL_BYTES, limit)).decode()
+    return as_utf8(read_data(path, MOST_MODEL_BYTES)).decode()
 
 
-def read_data(path: Path) -> bytes:
-    """The bytes of a chain file, which may be as large as memory allows."""
-    return read_bytes(path, *memory_limit())
-
-
-def memory_limit() -> tuple[float, str]:
-    """The most bytes that a chain file may unpack to, and that in words. The arrays need the rest."""
-    most = available_bytes(Team()) / 4
-    return most, f"{format_bytes(most)}, a quarter of the memory that is available"
-
-
-def read_bytes(path: Path, most: float, limit: str) -> bytes:
+def read_data(path: Path, most: int | None = None) -> bytes:
     """A file's contents, unpacked if its first bytes say that it is compressed."""
     try:
         with path.open("rb") as file:
             head = file.peek(8)
             module = next((module for module, magic in COMPRESSIONS.values() if head.startswith(magic)), None)
             if module is None:
-                return read_all(file, most, limit)
+                return read_all(file, most)
             library = importlib.import_module(module)
             try:
                 with library.open(file) as unpacked:
-                    return read_all(unpacked, most, limit)
+                    return read_all(unpacked, most)
             except (OSError, EOFError, zlib.error, getattr(library, "LZMAError", OSError)) as error:
                 raise InputError(f"is a damaged or incomplete {module} file ({error})") from None
     except InputError:
@@ -78,24 +69,25 @@ def read_bytes(path: Path, most: float, limit: str) -> bytes:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
 
-def read_all(file: IO[bytes], most: float, limit: str) -> bytes:
-    whole = io.BytesIO()
-    for piece in _pieces(file):
+def read_all(file: IO[bytes], most: int | None = None) -> bytes:
+    """Up to `most` bytes, or else a quarter of the memory: the arrays made from them need the rest."""
+    whole, room = io.BytesIO(), functools.cache(lambda: available_bytes(Team()) / 4)
+    while piece := file.read(_PIECE):
         whole.write(piece)
-        if whole.tell() > most:
-            raise InputError(f"is larger than {limit}")
+        if most is not None and whole.tell() > most:
+            raise InputError(f"is larger than {most >> 20} MiB, the limit for a model file")
+        if whole.tell() > _PIECE and whole.tell() > room():
+            raise InputError(f"is larger than {format_bytes(room())}, a quarter of the memory that is available")
     return whole.getvalue()
 
 
-def _pieces(file: IO[bytes]) -> Iterator[bytes]:
-    while piece := file.read(_PIECE):
-        yield piece
+def as_utf8(data: bytes, names_matter: bool = True) -> bytes:
+    """Text in any usual encoding as UTF-8, with plain newlines and spaces, and accents composed.
 
-
-def as_utf8(data: bytes) -> bytes:
-    """Text in any usual encoding as UTF-8, with plain newlines and spaces, and accents composed."""
+    With `names_matter`, words in a code page that is not the Western one are refused, except in comments.
+    """
     if not data.isascii() or b"\0" in data:
-        text = _decode(data)
+        text = _decode(data, names_matter)
         if not text.isascii():
             text = unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", text))).replace("\u2212", "-")
         data = text.encode()
@@ -111,7 +103,7 @@ def line_at(data: bytes, position: int) -> int:
     return data.count(b"\n", 0, position) + 1
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, names_matter: bool) -> str:
     encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None:
         # Without a mark, UTF-16 shows in the zero byte that each digit and Latin letter has on one side.
@@ -121,11 +113,12 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        failure = error
-    if encoding is None:
-        try:
-            return data.decode("cp1252")
-        except UnicodeDecodeError as error:
-            failure = error
-    line = data[: failure.start].decode(encoding or "latin-1", "replace").count("\n") + 1
-    raise InputError(f"line {line} is not {(encoding or 'UTF-8 or Windows-1252').upper()} text: save it as UTF-8")
+        if encoding not in (None, "utf-8"):
+            line = data[: error.start].decode(encoding or "", "replace").count("\n") + 1
+            raise InputError(f"line {line} is damaged {encoding} text") from None
+    # Bytes that are not UTF-8 become surrogates here, and then the letters of the Western code page.
+    text = data.decode(errors="surrogateescape")
+    if names_matter and (foreign := _OTHER_ALPHABET.search(text)):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InputError(f"line {line} is in a code page that cannot be told from its bytes: save the file as UTF-8")
+    return text.translate(_WESTERN)

@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 import pytest
 from awkward import generator
-from chain_samples import ANSWER, RATES, SAMPLES, write
+from chain_samples import ANSWER, RATES, SAMPLES, SAVINGS, write
 from scipy import io as scipy_io
 from scipy import sparse
 from support import CHAINS, call_ddqueue, needs_petsc, on_ranks
@@ -49,22 +49,6 @@ def test_awkward_chains(tmp_path):
 @needs_petsc
 def test_on_three_ranks(tmp_path):
     on_ranks(3, check_all, tmp_path, {name: write(tmp_path / name, SAMPLES[name].files) for name in SAMPLES})
-
-
-SAVINGS = {
-    "plain": str.encode,
-    "mark": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
-    "utf-32": lambda text: text.encode("utf-32"),
-    "code page": lambda text: text.encode("cp1252"),
-    "separate accents": lambda text: text.replace("é", "e\u0301").encode(),
-    "carriage returns": lambda text: text.replace("\n", "\r").encode(),
-    "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
-    "no last newline": lambda text: text.rstrip().encode(),
-    "tabs": lambda text: text.replace(" ", "\t").encode(),
-    "gzip": lambda text: gzip.compress(text.encode()),
-}
 
 
 @pytest.mark.parametrize("saving", SAVINGS)

@@ -74,6 +74,9 @@ def test_any_dressing_gives_the_clean_matrix(matrix):
         '"dry","wet"\n"dry",0.7,0.3\n"wet",0.2,0.8\n',
         ",WET,Dry\ndry,0.3,0.7\nwet,0.8,0.2\n",
         ",to dry,to wet\nfrom dry,0.7,0.3\nfrom wet,0.2,0.8\n",
+        ",dry,wet,Row sum\ndry,0.7,0.3,1\nwet,0.2,0.8,1\n",
+        ",dry,wet\ndry,0.7,0.3\nwet,0.2,0.8\nTotal,0.9,1.1\n",
+        ",partial,total\npartial,0.7,0.3\ntotal,0.2,0.8\n",
         "# saved by savetxt\n7.0e-01,3.0E-01\n+.2,0.8\n",
     ],
 )
@@ -103,6 +106,7 @@ def test_thousands(tmp_path, text):
         ('"-1,500","1,500"\n2,-2\n', "line 1: '-1,500' is ambiguous"),
         ("0.7,0.3\n0.2,O.8\n", "line 2: 'O.8' in column 2 is not a number"),
         ("0.7,#REF!\n0.2,0.8\n", "line 1: '#REF!' in column 2 is not a number"),
+        (",a,b,c\na,n/a,1,\nb,,,1\nc,1,,\n", "line 2: 'n/a' in column 2 is not a number"),
         ("0.7,0.3\nnan,1\n", "line 2: 'nan' in column 1 is not a number"),
         ("0.7,0.3\n1,1e999\n", "row 2 on line 2, column 2 is inf"),
         ("0.5,0.5\n1\n", "line 2 has 1 of the 2 entries"),

@@ -186,6 +186,7 @@ PARTS = {"top": "", "variable": 'x = [0, "n"]', "event": "change = { x = 1 }\nra
         ({"end": 'when = "log(x) < 9"'}, "events.1.when: is undefined (NaN) at x = 0"),
         ({"top": 'where = "1 / (x - 2)"'}, "where: is undefined (NaN) at x = 2"),
         ({"top": 'where = "x > 0"'}, "start: the first state, x = 0, does not satisfy"),
+        ({"end": '[measures]\nwhere = "x < 2"'}, "measures.where: belongs at the top"),
         ({"end": "[start]\nx = 5"}, "start.x: must be at most 4"),
         ({"end": '[measures]\n"x.mean" = "x"'}, "already that of a standard measure"),
     ],

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ddqueue.errors import InputError, located
 from ddqueue.formats.chains.contents import Contents
-from ddqueue.formats.text import memory_limit, read_all, read_data
+from ddqueue.formats.text import read_all, read_data
 from ddqueue.models.matrix.entries import check_size, check_square
 
 # The arrays that scipy.sparse.save_npz stores for each format, beside `data`.
@@ -56,13 +56,12 @@ def read(path: Path) -> Contents:
 
 
 def _members(data: bytes) -> dict[str, np.ndarray]:
-    arrays, (most, limit) = {}, memory_limit()
+    arrays = {}
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             for member in archive.infolist()[:_MOST_MEMBERS]:
                 with archive.open(member) as file, located(member.filename):
-                    arrays[member.filename.removesuffix(".npy")] = array = _array(read_all(file, most, limit))
-                most -= array.nbytes
+                    arrays[member.filename.removesuffix(".npy")] = _array(read_all(file))
     except InputError:
         raise
     except _ZIP_ERRORS as error:

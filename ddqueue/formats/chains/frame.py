@@ -12,6 +12,7 @@ from ddqueue.arrays import Floats
 from ddqueue.errors import InputError
 from ddqueue.formats.chains.cells import is_number
 
+_TOTAL = re.compile(r"(?:(?:row|column) )?(?:totals?|sums?|summe|somme|suma|check)", re.IGNORECASE)
 _PLAIN_LETTERS = re.compile(r"[-+.0-9eE]*")
 
 
@@ -75,7 +76,7 @@ def _plain_values(cells: list[str]) -> Floats | None:
 
 
 def find_table(rows: list[Row]) -> Table:
-    rows = _without_margin(rows)
+    rows = _without_totals(_without_margin(rows))
     data = [place for place, row in enumerate(rows) if row.is_data]
     if not data:
         raise next((row.not_a_number() for row in rows if row.has_numbers), InputError("holds no matrix of numbers"))
@@ -87,7 +88,7 @@ def find_table(rows: list[Row]) -> Table:
     except InputError:
         # A first row with one bad cell looks like a title.
         above = rows[data[0] - 1] if data[0] else None
-        if above and above.has_numbers and len(above.cells) >= len(rows[data[0]].cells):
+        if above and above.has_numbers and above.width >= rows[data[0]].width:
             raise above.not_a_number() from None
         raise
 
@@ -105,6 +106,19 @@ def _without_margin(rows: list[Row]) -> list[Row]:
         if any(row.texts for row in data) or len(data) + zero_rows < max(len(row.cells) for row in filled):
             return shifted
     return rows
+
+
+def _without_totals(rows: list[Row]) -> list[Row]:
+    """A last row or column of sums is known by its name. With both, the name could be a state's ("total" failure)."""
+    data = [row for row in rows if row.is_data]
+    heads = [row for row in rows if data and row.line < data[0].line and len(row.cells) > 1]
+    in_row = bool(data and _TOTAL.fullmatch(data[-1].first))
+    if not (heads and _TOTAL.fullmatch(heads[-1].cells[-1])):
+        return [row for row in rows if row is not data[-1]] if in_row and heads else rows
+    if in_row:
+        return rows
+    column = len(heads[-1].cells) - 1
+    return [Row.of(row.line, (row.cells + [""] * row.width)[: min(column, row.width)]) for row in rows]
 
 
 def _framed(rows: list[Row], data: list[int]) -> Table:

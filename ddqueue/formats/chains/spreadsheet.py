@@ -28,7 +28,7 @@ def read(path: Path) -> Contents:
     data = read_data(path)
     if data.startswith(b"PK\x03\x04"):
         raise InputError("is a workbook or an archive, not text: save the sheet as CSV")
-    return parse(as_utf8(data).decode())
+    return parse(as_utf8(data, names_matter=False).decode())
 
 
 def parse(text: str) -> Contents:
