@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import itertools
 import json
 import lzma
 import zipfile
@@ -14,7 +15,7 @@ from scipy import sparse
 from support import CHAINS, call_ddqueue, needs_petsc, on_ranks
 
 import ddqueue
-from ddqueue import InputError
+from ddqueue import InputError, kernels
 from ddqueue.formats.chains import words
 
 AWKWARD = json.loads((CHAINS / "expected.json").read_text())
@@ -61,6 +62,20 @@ def test_each_format_however_it_is_saved(tmp_path, name, saving):
 def test_blocks_may_end_at_any_line(tmp_path, name, monkeypatch):
     monkeypatch.setattr(words, "_BLOCK_BYTES", 1)
     check_sample(write(tmp_path, SAMPLES[name].files), SAMPLES[name].measures)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_every_number_is_rounded_as_python_rounds_it(tmp_path, monkeypatch, compiled):
+    if not compiled:
+        monkeypatch.setattr(kernels, "load", lambda name: None)
+    random = np.random.default_rng(0)
+    values = random.uniform(1, 10, 6000) * 10.0 ** random.choice([-300, -23, -22, -9, -3, 0, 0, 2, 15, 22, 140], 6000)
+    forms = itertools.cycle(["{!r}", "{:.15e}", "{:.14E}", "{:+.6g}", "{:.30e}", "{:.400f}", "00{:.3e}"])
+    texts = [form.format(value) for form, value in zip(forms, values.tolist(), strict=False)]
+    texts += ["9007199254740993", "9007199254740991e-22", "5.", ".5", "1.0500000000000000e+01", "1" + "0" * 30]
+    text = "ctmc\n" + "".join(f"{state + 1} 0 {text}\n" for state, text in enumerate(texts))
+    matrix = ddqueue.load(write(tmp_path, {"c.tra": text})).matrix
+    assert matrix[1:, 0].toarray().reshape(-1).tolist() == list(map(float, texts))
 
 
 @pytest.mark.parametrize(("suffix", "library"), [(".gz", gzip), (".bz2", bz2), (".XZ", lzma)])

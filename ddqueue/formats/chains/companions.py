@@ -119,11 +119,8 @@ class Companions:
         return states, values.reshape(len(states), width)
 
     def _block_by_state(self, block: Block, width: int, what: str) -> tuple[Ints, Floats]:
-        table = block.plain_table(np.dtype([("state", np.int32), ("values", np.float64, (width,))])) if width else None
-        if table is not None:
-            states = table["state"] - self._base
-            if ((states >= 0) & (states < self._size)).all() and np.isfinite(table["values"]).all():
-                return states, table["values"].reshape(-1)
+        if found := block.plain_lines(1, width, self._base, self._size):
+            return found[0][0], found[1].T.reshape(-1)
         words = Words(block)
         words.require(words.lengths == width + 1, words.firsts, f"expected a state and {what}")
         return words.states(words.firsts, self._base, self._size), words.numbers(np.flatnonzero(words.column > 0))

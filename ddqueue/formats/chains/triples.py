@@ -9,7 +9,6 @@ from ddqueue.models.matrix.entries import check_size
 
 Triples = tuple[Ints, Ints, Floats]
 
-_PLAIN = np.dtype([("source", np.int64), ("target", np.int64), ("value", np.float64)])
 _NUMERALS = b"0123456789+-."
 
 
@@ -44,15 +43,11 @@ def read_triples(text: Text, base: int, size: int, transitions: bool) -> Triples
 
 
 def _plain(block: Block, base: int, size: int, transitions: bool) -> Triples | None:
-    """None leaves the block to the slower reader, which also says what is wrong."""
-    table = block.plain_table(_PLAIN)
-    if table is None or not len(table):
+    found = block.plain_lines(2, 1, base, size, named=transitions)
+    if found is None:
         return None
-    sources, targets, values = table["source"], table["target"], table["value"].copy()
-    inside = min(sources.min(), targets.min()) >= base and max(sources.max(), targets.max()) < size + base
-    if not (inside and np.isfinite(values).all()) or (transitions and values.min() < 0):
-        return None
-    return (sources - base).astype(np.int32), (targets - base).astype(np.int32), values
+    (sources, targets), (values,) = found
+    return None if transitions and values.min() < 0 else (sources, targets, values)
 
 
 def _general(block: Block, base: int, size: int, transitions: bool) -> Triples:

@@ -1,15 +1,15 @@
 """Splits lines of text into words and numbers with array operations, a block at a time."""
 
 import contextlib
+import ctypes
 import re
 import reprlib
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ddqueue import kernels
 from ddqueue.arrays import Bools, Floats, Ints
 from ddqueue.errors import InputError
 from ddqueue.formats.text import line_at
@@ -30,9 +30,27 @@ class Block:
     def refusal(self, line: int, cause: str) -> InputError:
         return InputError(f"line {line_at(self.file, self.position) + line}: {cause}")
 
-    def plain_table(self, columns: np.dtype) -> np.ndarray | None:
-        """The quick way, for lines that hold just these columns of plain numbers."""
-        return _loaded(self.text.decode("latin-1").split("\n"), columns)
+    def plain_lines(
+        self, states: int, values: int, base: int, size: int, named: bool = False
+    ) -> tuple[Ints, Floats] | None:
+        """The quick way, for lines of so many states and finite values; with `named`, a word may follow.
+
+        It returns the states (from 0) and the values by column. None leaves the block to `Words`, which reads
+        more and says what is wrong.
+        """
+        if kernels.load("table") is None:
+            return None
+        # Each number takes a digit and a blank at least.
+        room = np.empty(len(self.text) // 2 + states + values)
+        rows = kernels.call("table", "read_table", ctypes.c_char_p(self.text), states + values, int(named), room)
+        if rows <= 0:
+            return None
+        table = room[: rows * (states + values)].reshape(rows, -1).T.copy()
+        numbers = table[:states] - base
+        if not (numbers.min() >= 0 and numbers.max() < size and np.isfinite(table[states:]).all()):
+            return None
+        whole = numbers.astype(np.int32)
+        return (whole, table[states:].copy()) if (whole == numbers).all() else None
 
 
 class Text:
@@ -125,7 +143,7 @@ class Words:
         slashes = np.flatnonzero(letters == ord("/"))
         fractions = np.searchsorted(stops, slashes, side="right")
         letters[slashes] = _SPACE
-        values = _loaded([letters.tobytes().decode("latin-1")], np.dtype(np.float64))
+        values = _loaded(letters.tobytes())
         if values is None or len(values) != len(words) + len(slashes) or (np.diff(fractions) == 0).any():
             readable = [_NUMBER.fullmatch(self.block.text, self.starts[word], self.ends[word]) for word in words]
             self.require(np.array(readable, bool), words, "{} is not a number (decimals are written with a point)")
@@ -159,14 +177,11 @@ _DECIMAL = rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(_DECIMAL + rb"(?:/" + _DECIMAL + rb")?")
 
 
-def _loaded(lines: list[str], dtype: np.dtype[Any]) -> np.ndarray | None:
-    with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError, DeprecationWarning):
-        # NumPy warns of an empty input, and an old one merely warns as it cuts 1.5 to the integer 1.
-        warnings.simplefilter("ignore", UserWarning)
-        warnings.simplefilter("error", DeprecationWarning)
-        # Outside ASCII, some bytes would pass for spaces.
-        if all(map(str.isascii, lines)):
-            return np.loadtxt(lines, dtype, comments=None, ndmin=1)
+def _loaded(line: bytes) -> Floats | None:
+    # Outside printable ASCII, some bytes would pass for spaces.
+    with contextlib.suppress(ValueError):
+        if line.isascii() and (text := line.decode()).isprintable() and not text.isspace():
+            return np.loadtxt([text], comments=None, ndmin=1) if text else np.empty(0)
     return None
 
 

@@ -18,13 +18,21 @@ def local_order(matrix: sparse.csr_matrix) -> Ints | None:
         return None
     sample = np.random.default_rng(0).integers(matrix.nnz, size=_SAMPLE)
     sources, targets = np.searchsorted(matrix.indptr, sample, side="right") - 1, matrix.indices[sample]
-    span = np.abs(sources - targets).mean()
-    if span < _GOOD_SPAN * size:
-        return None
-    order = _breadth_first(matrix)
-    places = np.empty(size, np.int64)
-    places[order] = np.arange(size)
-    return order if np.abs(places[sources] - places[targets]).mean() < 0.7 * span else None
+    best, shortest = None, np.abs(sources - targets).mean()
+    # Following the transitions only forward spares a transpose, and serves most chains as well.
+    for search in (_along_transitions, _breadth_first):
+        if shortest >= _GOOD_SPAN * size and len(order := search(matrix)) == size:
+            places = np.empty(size, np.int32)
+            places[order] = np.arange(size)
+            if (span := np.abs(places[sources] - places[targets]).mean()) < 0.7 * shortest:
+                best, shortest = order, span
+    return best
+
+
+def _along_transitions(matrix: sparse.csr_matrix) -> Ints:
+    from scipy.sparse import csgraph
+
+    return csgraph.breadth_first_order(matrix, int(np.diff(matrix.indptr).argmin()), return_predecessors=False)
 
 
 def _breadth_first(matrix: sparse.csr_matrix) -> Ints:
