@@ -1,0 +1,71 @@
+"""The structure that a bursty queue and a factory share: one level, driven up by on/off units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddqueue.arrays import Floats, Ints
+from ddqueue.models.base import Model
+from ddqueue.models.manufacturing.formulation import FactoryFormulation
+from ddqueue.models.network import Network
+from ddqueue.models.on_off import OnOffGroup
+from ddqueue.models.validation import leaving_share
+
+
+@dataclass(frozen=True)
+class ModulatedQueue:
+    """The level rises at `steady_rate` plus the rate of the units that are on, and falls by service or removal."""
+
+    levels: int
+    steady_rate: float
+    groups: tuple[OnOffGroup, ...]
+    service_rate: float
+    servers: int = 1
+    removal_rate: float = 0.0
+
+    @property
+    def phases(self) -> int:
+        return math.prod(group.size for group in self.groups)
+
+    @property
+    def mean_rise(self) -> float:
+        return self.steady_rate + sum(group.mean_rate for group in self.groups)
+
+    @property
+    def top_fall(self) -> float:
+        """The rate of falling while all servers are busy."""
+        return self.servers * self.service_rate + self.removal_rate
+
+    def fall(self, levels: Ints) -> Floats:
+        """The rate down from each level, which is 0 where there is no such move."""
+        rates = np.minimum(levels, self.servers) * self.service_rate + self.removal_rate
+        return rates * ((levels > 0) & (levels < self.levels))
+
+
+def obstacle_in(model: Model) -> str | None:
+    if isinstance(model, Network):
+        queue, *others = model.queues.values()
+        if others:
+            return "it needs a single queue"
+        if len(queue.batch) > 1 or (queue.negative_rate and len(queue.negative_batch) > 1):
+            return "it needs customers who come and go one at a time, not in batches"
+        if queue.abandonment_rate and queue.capacity > queue.servers:
+            return "abandonment gives every queue length its own rates"
+    modulated = structure_of(model)
+    if not (modulated.mean_rise and modulated.top_fall and modulated.levels > 1):
+        return "it needs a level that can both rise and fall"
+    if math.prod(model._formulation.grid.shape) >= 2**63:
+        return "the states lie on a grid too large for 64-bit indices"
+    return None
+
+
+def structure_of(model: Model) -> ModulatedQueue:
+    if isinstance(chain := model._formulation, FactoryFormulation):
+        return ModulatedQueue(chain.levels, chain.steady_rate, (*chain.groups.values(),), chain.factory.demand_rate)
+    assert isinstance(model, Network)
+    (queue,) = model.queues.values()
+    groups = tuple(OnOffGroup(s.count, s.rate, s.on_to_off, s.off_to_on) for s in queue.sources)
+    # A customer who is routed back to the same queue leaves its length as it was.
+    speed = queue.service_rate * leaving_share(queue.routing)
+    return ModulatedQueue(queue.capacity + 1, queue.arrival_rate, groups, speed, queue.servers, queue.negative_rate)
