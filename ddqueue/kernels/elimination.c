@@ -76,13 +76,13 @@ INLINE int add_rates(const Front *front, const Rows *rows, Matrix to, const int 
     for (int64_t k = 0; k < front->pivots; k++) {
         int32_t state = chain->order[front->first + k];
         for (int32_t entry = rows->pointers[state]; entry < rows->pointers[state + 1]; entry++) {
-            int32_t place = chain->place[rows->neighbours[entry]];
-            if (place <= front->first + k) continue;
+            /* Earlier states' rates go to the diagonal, which is never read: a branch here would be a coin toss. */
+            int64_t column = front->factor->local[larger(chain->place[rows->neighbours[entry]], front->first + k)];
             double rate = rows->rates[entry];
             int64_t shift = wide && rate < SMALL ? -500 : 0;
-            subnormal |= rate < 0x1p-1022;
+            subnormal |= (rate > 0) & (rate < 0x1p-1022);
             rate *= shift ? LARGE : 1;
-            add_entry(to, k * to.stride + front->factor->local[place], (Matrix){&rate, &shift, 0}, 0, wide);
+            add_entry(to, k * to.stride + column, (Matrix){&rate, &shift, 0}, 0, wide);
         }
     }
     return subnormal && !wide;
@@ -242,7 +242,7 @@ INLINE int process(const Factor *factor, int32_t block, const int wide)
         memcpy(factor->values + offset, row.values, (size_t)(front.size - k) * sizeof(double));
         if (wide) memcpy(factor->exponents + offset, row.exponents, (size_t)(front.size - k) * sizeof(int64_t));
     }
-    factor->kinds[block] = !wide ? 0 : narrow(front.rest, front.border) ? WIDE_MULTIPLIERS : WIDE_MULTIPLIERS | WIDE_REST;
+    factor->kinds[block] = wide ? WIDE_MULTIPLIERS | (narrow(front.rest, front.border) ? 0 : WIDE_REST) : 0;
     return FINE;
 }
 

@@ -167,7 +167,8 @@ int64_t order_by_degree(int64_t states, const int32_t *pointers, int32_t *neighb
     for (int64_t i = 0; i < 2 * states; i++) room[i] = -1;
     for (int32_t state = 0; state < states; state++) {
         int32_t length = pointers[state + 1] - pointers[state];
-        nodes[state] = (Node){neighbours + pointers[state], .length = length, .weight = 1, .degree = length, .owner = -1};
+        nodes[state] =
+            (Node){neighbours + pointers[state], .length = length, .weight = 1, .degree = length, .owner = -1};
         enlist(&graph, state);
     }
     while (fine && graph.left) {

@@ -1,8 +1,19 @@
 /* The symbolic phase of elimination: which later states each block touches, and where its results wait. */
 
-#include <stddef.h>
-
 #include "elimination_graph.h"
+
+/* For each of the first `count` places, how many later ones have a neighbour there or before. */
+void measure_profile(const Rows *rows, int64_t count, const int32_t *order, const int32_t *place, double *widths)
+{
+    for (int32_t own = 0; own < count; own++) {
+        int32_t first = own;
+        for (int32_t entry = rows->pointers[order[own]]; entry < rows->pointers[order[own] + 1]; entry++)
+            first = place[rows->neighbours[entry]] < first ? place[rows->neighbours[entry]] : first;
+        widths[own] = -1;
+        widths[first]++;
+    }
+    for (int64_t own = 1; own < count; own++) widths[own] += widths[own - 1];
+}
 
 /* A block's border holds the later places that its states reach, directly or through earlier ones; its parent is
  * the block of the first. Each place joins the borders on the paths up from its neighbours (Liu 1986), so they come

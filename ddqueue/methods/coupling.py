@@ -123,10 +123,10 @@ def _weigh(count: int, sources: Ints, targets: Ints, flows: Floats) -> tuple[Flo
         group, (sources, targets, flows) = basin[group], _links(count, basin, sources, targets, flows)
     rates = np.full((count, count), -np.inf)
     rates[sources, targets] = flows
-    return errors, _log_stationary(rates)[group]
+    return errors, log_stationary(rates)[group]
 
 
-def _log_stationary(rates: Floats) -> Floats:
+def log_stationary(rates: Floats) -> Floats:
     """GTH elimination in logarithms, since flows between basins may differ by any number of orders."""
     for last in range(len(rates) - 1, 0, -1):
         rates[:last, last] -= np.logaddexp.reduce(rates[last, :last])

@@ -14,7 +14,7 @@ from scipy import sparse
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
 from ddqueue.methods.decomposition.blocks import box_sides, forecast
-from ddqueue.methods.decomposition.chart import Chart
+from ddqueue.methods.decomposition.chart import Chart, at_hubs
 from ddqueue.methods.decomposition.coarse import CoarseLevel, aggregate
 from ddqueue.methods.decomposition.corrections import KrylovCorrector
 from ddqueue.methods.decomposition.iteration import Iteration
@@ -53,7 +53,8 @@ def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
     block = chart.blocks(count)
     placement = Placement.of(chain, block * chain.team.size // count)
     coarse = CoarseLevel(placement.chain, placement.there(aggregate(chain, chart)))
-    with contextlib.closing(_Schwarz(placement.chain, placement.there(block), overlap, job.petsc_options)) as scheme:
+    scheme = _Schwarz(placement.chain, placement.there(block), overlap, job.petsc_options)
+    with contextlib.closing(placement), contextlib.closing(scheme):
         corrector = KrylovCorrector(job, coarse if with_coarse else None)
         return Iteration(job, placement, scheme, corrector, coarse, rebalances=with_coarse).run()
 
@@ -68,14 +69,17 @@ class _Schwarz(Scheme):
         order = np.argsort(block, kind="stable")
         # A rank without states gets one empty block, as PCASM requires.
         self._blocks = np.split(chain.numbers()[order], np.flatnonzero(np.diff(block[order])) + 1)
+        # Widened across a hub, a block would be the whole chain.
+        self._within_reach = ~at_hubs(chain) | (block[chain.rows()] == chain.halo.extend(block)[chain.inflow.indices])
         self._objects: list[Any] = []
 
     def factorise(self, shares: sparse.csr_matrix, lag: Floats) -> None:
         self.close()
         module, chain, self._shares = petsc.load(), self._chain, shares
         comm, size, own = petsc.communicator(chain.team), (chain.owned, chain.size), np.arange(chain.owned)
-        entries = np.append(-shares.data, 1 + lag)
-        places = np.append(chain.rows(), own), chain.numbers()[np.append(shares.indices, own)]
+        used = self._within_reach
+        entries = np.append(-shares.data[used], 1 + lag)
+        places = np.append(chain.rows()[used], own), chain.numbers()[np.append(shares.indices[used], own)]
         rows = sparse.csr_matrix((entries, places), shape=size)
         csr = petsc.indices(rows.indptr), petsc.indices(rows.indices), rows.data
         matrix = module.Mat().createAIJ((size, size), csr=csr, comm=comm)

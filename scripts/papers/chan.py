@@ -18,6 +18,8 @@ from ddqueue.methods.job import Job
 from ddqueue.methods.jumping.capacitance import Capacitance
 from ddqueue.methods.jumping.neumann_schwarz import NeumannSchwarz
 from ddqueue.methods.jumping.substructuring import Substructuring
+from ddqueue.methods.separable.blocks import Block, Rows
+from ddqueue.methods.separable.stencil import Stencil, free_moves
 from ddqueue.methods.separable.faces import FaceSystem
 from ddqueue.methods.separable.spectrum import spread
 from ddqueue.methods.separable.structure import Structure
@@ -120,11 +122,30 @@ def sor_sweeps(n: int, s: int, alpha: int, omega: float) -> int | None:
     return None
 
 
+class RefinedBlock(Block):
+    """A Neumann block with one step of iterative refinement.
+
+    The paper starts its Schwarz runs from a vector of ones. That loads the least likely states, where the scaling
+    magnifies rounding 1e12 times with 32 servers, and the runs fail. The package starts from p₀ instead.
+    """
+
+    def __init__(self, rows: Rows, block: Block) -> None:
+        self._block, self._generator = block, Stencil(rows, list(free_moves(rows, block.box, block.box)))
+
+    def add_solution(self, right_side: Floats, total: Floats) -> None:
+        rough = np.zeros(right_side.shape)
+        self._block.add_solution(right_side, rough)
+        self._block.add_solution(right_side - self._generator(rough), total)
+        total += rough
+
+
 def jumping_steps(n: int, s: int, alpha: int, column: str) -> tuple[int | None, Floats]:
     """The steps of equation 26, 23, 24 or 27, and the distribution that they give."""
     (kind, options), network = COLUMNS[column], jumping_network(n, s, alpha)
     structure = Structure(network.queues)
     system = kind(Job(network, Team(), options=options), structure, structure.lines)
+    if isinstance(system, NeumannSchwarz):
+        system.blocks = [RefinedBlock(system.rows, block) for block in system.blocks]
 
     def generator(vector: Floats) -> Floats:
         return system.stencil(vector.reshape(n, n), scaled=False).reshape(-1)

@@ -93,7 +93,7 @@ def test_every_ordering_gives_the_dense_answer(seed, orders):
     graph, exact, random = Graph(rates), log_elimination(rates), np.random.default_rng(seed)
     starts = np.unique([0, *random.integers(graph.states, size=seed)])
     for ordering in (
-        orderings.Band(graph, ()).ordering(),
+        orderings.Band(graph, ()).ordering,
         dissection.dissect(graph, dissection.distances_from_corners(graph)),
         dissection.dissect(graph, [random.integers(9, size=graph.states)]),
         orderings.minimum_degree(graph, np.inf),

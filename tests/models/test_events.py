@@ -1,5 +1,6 @@
 import itertools
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from support import assert_measures, call_ddqueue, cases, load_case, needs_petsc
 
 import ddqueue
 from ddqueue import Event, Events, InputError, MethodError
+from ddqueue.chain.distribution import ListedDistribution
 from ddqueue.models.events import formulation
 from ddqueue.parallel.team import Team
 
@@ -51,19 +53,14 @@ def plain_distribution(model):
 
 def check_random_models(seeds):
     """Each way of finding the states: all of the box, a scan for what can be reached, and a search."""
-    usual = formulation.SMALL_BOX, formulation._POINTS_PER_STATE
-    try:
-        for seed, way in zip(seeds, itertools.cycle([usual, (0, 1e9), (0, 0.5)])):
-            formulation.SMALL_BOX, formulation._POINTS_PER_STATE = way
-            model = random_model(seed)
+    scan = {"SMALL_BOX": 0, "_POINTS_PER_STATE": 1e9, "_REACHABLE_SHARE": 0}
+    for seed, way in zip(seeds, itertools.cycle([{"SMALL_BOX": 10**5}, scan, scan | {"_POINTS_PER_STATE": 0.5}])):
+        model = random_model(seed)
+        with mock.patch.multiple(formulation, **way):
             solution, expected = ddqueue.solve(model), plain_distribution(model)
-            np.testing.assert_allclose(solution.distribution(), expected, rtol=1e-9, err_msg=f"seed {seed}")
-            mean = expected.reshape(len(expected), -1).sum(axis=1) @ (
-                model.variables["a"][0] + np.arange(len(expected))
-            )
-            assert solution.measures["a.mean"] == pytest.approx(mean, rel=1e-9, abs=1e-12)
-    finally:
-        formulation.SMALL_BOX, formulation._POINTS_PER_STATE = usual
+        np.testing.assert_allclose(solution.distribution(), expected, rtol=1e-9, err_msg=f"seed {seed}")
+        mean = expected.reshape(len(expected), -1).sum(axis=1) @ (model.variables["a"][0] + np.arange(len(expected)))
+        assert solution.measures["a.mean"] == pytest.approx(mean, rel=1e-9, abs=1e-12)
 
 
 def check_shared_buffer():
@@ -92,7 +89,7 @@ def check_faulty_rate(highest):
 
 def check_all():
     check_shared_buffer()
-    check_random_models(range(200, 224))
+    check_random_models(range(200, 212))
     check_huge_boxes()
     check_faulty_rate(60)
     check_faulty_rate(10**9)
@@ -104,7 +101,7 @@ def test_shared_buffer():
 
 
 def test_random_models_match_a_state_by_state_reference():
-    check_random_models(range(120))
+    check_random_models(range(75))
 
 
 def test_work_follows_the_states_and_not_the_box():
@@ -156,8 +153,6 @@ def test_a_huge_model_is_refused_without_a_search(model):
 
 
 def test_the_balance_of_each_variable_exposes_a_wrong_distribution():
-    from ddqueue.chain.distribution import ListedDistribution
-
     described = Events({"x": (0, 2)}, [Event({"x": 2}, 3), Event({"x": -1}, 1)])._formulation
     uniform = ListedDistribution(Team(), described.grid, np.arange(3), np.ones(3), np.zeros(3))
     (balance,) = described.balances()

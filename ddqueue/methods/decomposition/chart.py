@@ -9,6 +9,8 @@ from ddqueue.chain.chain import Chain
 _LANDMARKS = 4
 # States at one distance from a landmark are told apart by their numbers, in this many groups.
 _TIE_BREAKS = 256
+# A hub has this many times the mean number of transitions.
+_HUB_DEGREE = 32
 
 
 class Chart:
@@ -59,10 +61,19 @@ class Chart:
         return first
 
 
+def at_hubs(chain: Chain) -> Bools:
+    """For each transition, whether it meets a state with so many that it makes the whole chain near. Collective."""
+    halo, rows, columns = chain.halo, chain.rows(), chain.inflow.indices
+    degrees = halo.fold(np.bincount(columns, minlength=halo.extended).astype(float)) + np.diff(chain.inflow.indptr)
+    hub = halo.extend(degrees) > _HUB_DEGREE * chain.team.sum(float(degrees.sum())) / chain.size
+    return hub[rows] | hub[columns]
+
+
 def _distance_coordinates(chain: Chain) -> list[Ints]:
-    """The number of transitions, taken either way, from each of a few states that lie far apart."""
+    """The number of transitions, taken either way and not through hubs, from each of a few states that lie far apart."""
     team, numbers = chain.team, chain.numbers()
-    ends = numbers[chain.inflow.indices], numbers[chain.rows()]
+    local = ~at_hubs(chain)
+    ends = numbers[chain.inflow.indices[local]], numbers[chain.rows()[local]]
     both_ways = np.concatenate(ends), np.concatenate(ends[::-1])
     graph = Chain.from_transitions(team, chain.grid, chain.keys, *both_ways, np.ones(len(both_ways[0])))
     links, numbers = graph.inflow.T.tocsr(), numbers[: chain.owned]
@@ -72,6 +83,7 @@ def _distance_coordinates(chain: Chain) -> list[Ints]:
         distances = _distances(graph, links, numbers == team.min(int(farthest.min(initial=chain.size))))
         remoteness = np.log(distances + 1e-9) + (remoteness if found else 0)
         coordinates.append(distances.astype(np.int64) * _TIE_BREAKS + numbers * _TIE_BREAKS // chain.size)
+    graph.halo.close()
     return coordinates
 
 

@@ -38,14 +38,15 @@ def _distinct(team: Team, values: Ints) -> Ints:
 def _boxes(chain: Chain, most: int) -> Ints:
     """The key of the corner of each state's box. Boxes grow along the axes on which the chain mixes fastest."""
     team, grid, rows = chain.team, chain.grid, chain.rows()
-    levels = [values - axis.lowest for values, axis in zip(grid.coordinates(chain.keys), grid.axes, strict=True)]
+    points = grid.coordinates(chain.keys)
+    levels = [values - axis.lowest for values, axis in zip(points, grid.axes, strict=True)]
     moved = [np.abs(level[rows] - chain.halo.extend(level)[chain.inflow.indices]) for level in levels]
     pace = team.sum(np.array([chain.inflow.data @ distance for distance in moved]))
     sides = np.ones(len(levels), np.int64)
     while True:
         if chain.size <= most * np.prod(sides, dtype=float):
-            corners = sum(
-                level // side * side * stride for level, side, stride in zip(levels, sides, grid.strides, strict=True)
+            corners = grid.keys(
+                [values - level % side for values, level, side in zip(points, levels, sides, strict=True)]
             )
             if team.max(len(np.unique(corners))) <= most and len(_distinct(team, corners)) <= most:
                 return corners

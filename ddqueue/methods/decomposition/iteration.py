@@ -4,6 +4,8 @@ While the guess is off by orders of magnitude, it takes steps that keep it posit
 relative corrections and rescales after each, which gives rare states as many digits as common ones.
 """
 
+import functools
+
 import numpy as np
 
 from ddqueue.arrays import Floats, Ints
@@ -17,7 +19,7 @@ from ddqueue.methods.decomposition.scheme import Placement, Scheme
 from ddqueue.methods.guess import first_guess
 from ddqueue.methods.job import ChainAnswer, Job
 
-# A quotient or a percentile magnifies the states' errors.
+# The goal lies this far below the tolerance: a quotient of means adds up their errors.
 _MARGIN = 20
 _DEEPEST_REDUCTION = 1e-6
 # Only a correction smaller than this measures an error.
@@ -43,7 +45,7 @@ class Iteration:
         self._job, self._placement, self._corrector = job, placement, corrector
         self._coarse, self._rebalances = coarse, rebalances
         self._chain, self._team = placement.chain, placement.chain.team
-        self._goal = job.tol / max(_MARGIN, 2.5 * getattr(job.formulation, "magnification", 1))
+        self._goal = job.tol / max(_MARGIN, 2.5 * job.formulation.magnification)
         self._equations = Equations(self._chain, scheme, corrector.needs_pin)
         self._move_to(placement.there(first_guess(job, placement.original)))
 
@@ -63,8 +65,8 @@ class Iteration:
             raise FactorsOverflow("the iteration overflowed")
         self._logs = logs - self._team.largest(logs)
 
-    def _step(self, error: float) -> None:
-        self._job.step(min(error, 1.0))
+    def _step(self, error: float, share_left: float = 1.0) -> None:
+        self._job.step(min(error * share_left, 1.0))
         self._job.offer_guess(self._placement.original, lambda: self._placement.back(self._logs))
 
     def _span(self, values: Floats) -> float:
@@ -122,9 +124,13 @@ class Iteration:
         while reached > full and self._job.steps_left > 0:
             self._equations.rescale(self._logs)
             imbalance, error = exact_imbalance(self._chain, self._logs), expected * reached
-            task = Round(self._logs, imbalance, wanted / reached, lambda left, error=error: self._step(error * left))
+            task = Round(self._logs, imbalance, wanted / reached, functools.partial(self._step, error))
+            steps_left = self._job.steps_left
             correction, reduction = self._corrector.correct(self._equations, task)
             self._apply(correction)
+            # A round counts even if no Krylov step was needed or reported, so that max_iterations bounds them all.
+            if self._job.steps_left == steps_left:
+                self._step(error, reduction)
             reached *= reduction
             if not reduction < 0.9 or self._span(self._logs - start) > 1:
                 break

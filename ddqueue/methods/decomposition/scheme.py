@@ -61,3 +61,7 @@ class Placement:
 
     def back(self, values: Floats) -> Floats:
         return self._route.reply(values)
+
+    def close(self) -> None:
+        if self.chain is not self.original:
+            self.chain.halo.close()

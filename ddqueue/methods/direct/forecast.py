@@ -8,9 +8,9 @@ import numpy as np
 
 from ddqueue.chain.chain import Chain
 from ddqueue.methods.direct import dissection
-from ddqueue.methods.direct.fronts import front_multipliers, front_seconds
+from ddqueue.methods.direct.fronts import Fronts, Layout, front_multipliers, front_seconds
 from ddqueue.methods.direct.graph import Graph
-from ddqueue.methods.direct.orderings import Band, band_block
+from ddqueue.methods.direct.orderings import Band, band_block, minimum_degree
 from ddqueue.methods.direct.stationary import compiled
 from ddqueue.methods.job import Job
 from ddqueue.parallel.memory import available_bytes
@@ -37,15 +37,18 @@ def forecast(job: Job) -> tuple[float, float]:
         work = _banded(states, states / 2, states / 2)
     elif irregular and compiled() and (job.team.size == 1 or states <= _MOST_GATHERED):
         work = _of_graph(job.chain.gathered())
+    elif job.model.kind == "closed":
+        closed: Any = job.model
+        work = _dissected(states, _cube(states, max(1, len(closed.stations) - 1)))
     elif job.formulation.grid.geometric:
         work = _of_grid(job, states)
     else:
-        work = _dissected(states, [states ** (1 / 3)] * 3)
-    seconds, factor = work.seconds + 1e-3 + 2e-7 * states + 3e-8 * transitions, 8 * work.doubles
+        work = _dissected(states, _cube(states, 3))
+    seconds, factor = work.seconds + 2e-3 + 2e-7 * states + 3e-8 * transitions, 8 * work.doubles
     if not compiled():
         seconds, factor = 15 * seconds, 3 * factor
     if irregular:
-        # A tree needs far less than its shape suggests, so only the symbolic phase may refuse.
+        # Such a chain may need far less than its shape suggests, so only the symbolic phase may refuse.
         factor = min(factor, max(0.0, available_bytes(job.team) / 2 - held))
     return seconds, held + factor
 
@@ -56,8 +59,8 @@ def _of_grid(job: Job, states: float) -> Work:
     if job.model.kind == "network":
         network: Any = job.model
         for axis, queue in enumerate(network.queues.values()):
-            down = len(queue.negative_batch) if queue.negative_rate else 1
-            steps[axis] = min(down, shape[axis]), min(len(queue.batch), shape[axis])
+            removed = len(queue.negative_batch) if queue.negative_rate else 1
+            steps[axis] = min(removed, shape[axis]), min(len(queue.batch), shape[axis])
     sides = [size / max(step) for size, step in zip(shape, steps, strict=True)]
     longest = max(range(len(shape)), key=shape.__getitem__)
     down, up = (min(step * states / shape[longest], states / 2) for step in steps[longest])
@@ -69,11 +72,22 @@ def _of_graph(chain: Chain) -> Work:
     graph = Graph(chain.inflow.T)
     states, levels = float(graph.states), dissection.distances(graph, dissection.corner(graph))[~graph.hubs]
     widest = float(np.bincount(levels).max() + graph.hubs.sum())
-    cubes = [[states ** (1 / count)] * count for count in range(2, max(3, int(math.log2(states)) + 1))]
+    degree = graph.transitions / states
+    if degree < 4 and 20 * widest > states and (tree := _of_tree(graph)):
+        return tree
+    cubes = [_cube(states, count) for count in range(2, max(3, int(math.log2(states)) + 1))]
     sides = min(cubes, key=lambda sides: abs(math.log(_diagonal(states, sides) / widest)))
     work = _dissected(states, [states / widest, widest] if widest**2 < states else sides)
-    band = Band(graph, ())
+    # The neighbours of one state end up in one front.
+    work, band = max(work, _banded(degree, degree / 2, degree / 2)), Band(graph, ())
     return min(work, _banded(states, band.share * band.width, band.width))
+
+
+def _of_tree(graph: Graph) -> Work | None:
+    """Wide levels with few transitions suggest a tree, which is far cheaper than a cube."""
+    ordering = minimum_degree(graph, 1e4 * graph.states)
+    fronts = ordering and Fronts.of(graph, ordering, math.inf)
+    return Work(fronts.seconds + 5e-7 * graph.states, Layout(fronts).entries) if fronts else None
 
 
 def _banded(states: float, down: float, up: float) -> Work:
@@ -81,6 +95,10 @@ def _banded(states: float, down: float, up: float) -> Work:
     block = band_block(width)
     seconds = states / block * front_seconds(block, width, min(down, up) / width)
     return Work(seconds, states * (width + block / 2) + 2 * (width + block) ** 2)
+
+
+def _cube(states: float, axes: int) -> list[float]:
+    return [states ** (1 / axes)] * axes
 
 
 def _diagonal(states: float, sides: list[float]) -> float:

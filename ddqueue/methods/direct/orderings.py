@@ -1,5 +1,6 @@
 """Chooses the order of elimination: a band, nested dissection or minimum degree, whichever costs least."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from ddqueue import kernels
 from ddqueue.arrays import Ints
 from ddqueue.methods.direct import dissection
 from ddqueue.methods.direct.fronts import FLOP_SECONDS, Fronts, front_seconds
-from ddqueue.methods.direct.graph import Graph, Ordering
+from ddqueue.methods.direct.graph import Graph, Ordering, Rows
 
 # The next ordering is tried only if finding it takes less than this part of the best elimination so far.
 _WORTH_TRYING = 0.3
@@ -29,7 +30,7 @@ def best_fronts(graph: Graph, coordinates: Sequence[Ints] = ()) -> Fronts:
         worth_trying = 1e-3 + price * (4 * graph.states + graph.transitions) < _WORTH_TRYING * seconds
         if worth_trying and (ordering := find(seconds)) and (fronts := Fronts.of(graph, ordering, seconds)):
             best, seconds = fronts, fronts.seconds
-    best = best or Fronts.of(graph, band.ordering(), np.inf, band.share)
+    best = best or Fronts.of(graph, band.ordering, np.inf, band.share)
     assert best is not None
     return best
 
@@ -48,27 +49,23 @@ class Band:
     """The states as they are numbered, or along the longest axis."""
 
     def __init__(self, graph: Graph, axes: Sequence[Ints]) -> None:
-        self._hubs, self._order = graph.hubs, np.flatnonzero(~graph.hubs)
+        order, chain, hubs = np.flatnonzero(~graph.hubs), graph.for_kernels(), int(graph.hubs.sum())
         if axes:
-            self._order = self._order[np.argsort(max(axes, key=np.max)[self._order], kind="stable")]
-        place = Ordering.of(self._order, np.zeros(1, int), graph.hubs).place
-        down, up = (self._mean_width(rows, place) for rows in (graph.out_of, graph.into))
-        hubs = float(graph.hubs.sum())
-        self._block, width = band_block(max(down, up)), max(down, up) + hubs
-        self.width = width
-        self.share = 1.0 if hubs or not width else min(down, up) / width
-        self.seconds = graph.states / self._block * front_seconds(self._block, width, self.share)
+            order = order[np.argsort(max(axes, key=np.max)[order], kind="stable")]
+        whole = Ordering.of(order, np.zeros(1, int), graph.hubs)
+        down, up = (_mean_width(rows, whole, len(order)) for rows in (chain.out_of, chain.into))
+        block, self.width = band_block(max(down, up)), max(down, up, 1) + hubs
+        self.ordering = Ordering.of(order, np.arange(0, len(order), block), graph.hubs)
+        # The kernel skips the zeros at the end of a row, unless a hub follows them.
+        self.share = 1.0 if hubs else min(down, up) / self.width
+        self.seconds = graph.states / block * front_seconds(block, self.width, self.share)
 
-    def _mean_width(self, rows: sparse.csr_matrix, place: Ints) -> float:
-        """The root mean square, over the cuts of the order, of the later states that have an earlier neighbour."""
-        listed = np.diff(rows.indptr) > 0
-        first = place.copy()
-        first[listed] = np.minimum(np.minimum.reduceat(place[rows.indices], rows.indptr[:-1][listed]), place[listed])
-        widths = np.cumsum(np.bincount(first[self._order], minlength=len(self._order)) - 1.0)
-        return float(np.sqrt(widths @ widths / len(widths)))
 
-    def ordering(self) -> Ordering:
-        return Ordering.of(self._order, np.arange(0, len(self._order), self._block), self._hubs)
+def _mean_width(rows: Rows, ordering: Ordering, count: int) -> float:
+    widths = np.empty(count)
+    arguments = ctypes.byref(rows), count, ordering.order, ordering.place, widths
+    kernels.call("elimination_tree", "measure_profile", *arguments)
+    return float(np.sqrt(widths @ widths / count))
 
 
 def minimum_degree(graph: Graph, within_flops: float) -> Ordering | None:

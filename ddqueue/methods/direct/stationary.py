@@ -71,8 +71,9 @@ def _measured(solve: Callable[[Graph], Floats], graph: Graph) -> tuple[Floats, F
     gaps = np.abs(gaps - weights @ gaps / weights.sum())
     # Two answers can agree at one state by chance, but hardly at all that are more probable.
     likeliest_first = np.argsort(-logs)
-    gaps[likeliest_first] = np.maximum.accumulate(gaps[likeliest_first])
-    return logs, 2 * (gaps + weights @ gaps / weights.sum()) + _EPSILON * (16 - 2 * logs)
+    random_walk = 0.4 * _EPSILON * np.sqrt(np.arange(graph.states))
+    gaps[likeliest_first] = np.maximum(np.maximum.accumulate(gaps[likeliest_first]), random_walk)
+    return logs, 3 * (gaps + weights @ gaps / weights.sum()) + _EPSILON * (16 - 2 * logs)
 
 
 def _finite(logs: Floats) -> Floats:

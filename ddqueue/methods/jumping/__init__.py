@@ -9,7 +9,7 @@ from ddqueue.methods.options import whole
 from ddqueue.methods.separable.costs import grid_cost
 from ddqueue.methods.separable.structure import Structure, foreign_feature, queues_of
 
-OPTIONS = {"max_iterations": whole(1000)}
+OPTIONS = {"max_iterations": whole(2000)}
 
 
 def obstacle(job: Job) -> str | None:

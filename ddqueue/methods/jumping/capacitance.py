@@ -18,7 +18,7 @@ class Capacitance(FreeGridSystem):
         (helped, helper), queues = self.structure.jump, self.structure.queues
         hole = list(self.rows.whole)
         hole[helped], hole[helper] = hole[helped][queues[helped].servers + 1 :], hole[helper][: queues[helper].servers]
-        return list(free_moves(self.rows, tuple(hole)))
+        return list(free_moves(self.rows, tuple(hole), self.rows.whole))
 
 
 def solve(job: Job) -> Answer:

@@ -30,7 +30,7 @@ class NeumannSchwarz(GridSystem):
             waiting = boxes[1][helped]
             extended = range(0 if self.job.options["overlap"] == "max" else waiting.start - 2, waiting.stop)
             boxes[1] = (*boxes[1][:helped], extended, *boxes[1][helped + 1 :])
-        self._blocks = make_blocks(rows, boxes)
+        self.blocks = make_blocks(rows, boxes)
         if len(boxes) == 2 and self.job.options["null_vectors"]:
             self._overlap = rows.root(intersect(*boxes))
             masses = np.array([rows.log_mass(box) for box in boxes])
@@ -41,7 +41,7 @@ class NeumannSchwarz(GridSystem):
 
     def inverse(self, right_side: Floats) -> Floats:
         first, second = solutions = np.zeros((2, *right_side.shape))
-        for block, solution in zip(self._blocks, solutions, strict=False):
+        for block, solution in zip(self.blocks, solutions, strict=False):
             block.add_solution(right_side, solution)
         total = first + second
         if self._levelling is not None:

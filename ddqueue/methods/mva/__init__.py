@@ -57,17 +57,17 @@ class StationMeans(Distribution):
             return self._estimate(self._exactly(numerator) / below) if below else None
 
 
-def _arrival(network: ClosedFormulation) -> tuple[list[int], Arrival | None]:
+def _arrival(network: ClosedFormulation, tol: float) -> tuple[list[int], Arrival | None]:
     """The stations that are visited, and their analysis unless nobody ever waits."""
     visited = [station for station, demand in enumerate(network.demands) if demand]
     servers = [network.stations[station].servers for station in visited]
     if min(servers) >= network.customers:
         return visited, None
-    return visited, Arrival([network.demands[station] for station in visited], servers, network.customers)
+    return visited, Arrival([network.demands[station] for station in visited], servers, network.customers, tol)
 
 
 def cost(job: Job) -> Cost:
-    arrival = _arrival(cast(ClosedFormulation, job.formulation))[1]
+    arrival = _arrival(cast(ClosedFormulation, job.formulation), job.tol)[1]
     seconds, size = (arrival.seconds(), arrival.bytes()) if arrival else (0.0, 0.0)
     return Cost(seconds, size, "a closed network's means follow without its states")
 
@@ -75,13 +75,13 @@ def cost(job: Job) -> Cost:
 def solve(job: Job) -> Answer:
     """Every rank does the same work, which is small; rank 0's result counts."""
     with job.team.agreed():
-        found = _means(cast(ClosedFormulation, job.formulation))
+        found = _means(cast(ClosedFormulation, job.formulation), job.tol)
     present, busy, residual, rounding = job.team.broadcast(found)
     return Answer(StationMeans(job, present, busy, rounding + 2 * residual), residual)
 
 
-def _means(network: ClosedFormulation) -> tuple[list[Decimal], list[Decimal], float, float]:
-    visited, arrival = _arrival(network)
+def _means(network: ClosedFormulation, tol: float) -> tuple[list[Decimal], list[Decimal], float, float]:
+    visited, arrival = _arrival(network, tol)
     findings = arrival.findings() if arrival else None
     with precisely():
         times = list(network.demands)

@@ -31,14 +31,14 @@ class Findings:
 class Arrival:
     """For stations of positive demand, at least one of which has fewer servers than there are customers."""
 
-    def __init__(self, demands: Sequence[Decimal], servers: Sequence[float], customers: int) -> None:
+    def __init__(self, demands: Sequence[Decimal], servers: Sequence[float], customers: int, tol: float) -> None:
         self._servers, self._others = servers, customers - 1
         self._queueing = [station for station, count in enumerate(servers) if count < customers]
         self._pooled = [station for station in self._queueing if servers[station] > 1]
         with precisely():
             loads = [demands[station] / Decimal(servers[station]) for station in self._queueing]
             self._largest = max(loads)
-            self._lines = Lines([load / self._largest for load in loads])
+            self._lines = Lines([load / self._largest for load in loads], most_steps=tol / (4 * _EPSILON))
             delay = sum((own for own, count in zip(demands, servers, strict=True) if count >= customers), Decimal(0))
             self._pools = [(demands[station] / self._largest, servers[station]) for station in self._pooled]
             self._pools.append((delay / self._largest, math.inf))
@@ -95,6 +95,6 @@ class Arrival:
         missing = abs(math.fsum([*held, *mixture.queue_lengths, -others])) / (others + 1)
         fewer, whole = mixture.constants @ weights, mixture.constants @ pooled.completing(populations, others + 1)
         with precisely():
-            throughput = Decimal(fewer / whole) * self._tilt / self._largest
-        rounding = _EPSILON * (32 + self._lines.steps(populations) / 2 + 2 * len(parts))
+            throughput = Decimal(float(fewer / whole)) * self._tilt / self._largest
+        rounding = _EPSILON * (32 + self._lines.steps_to(populations.start) + len(populations) / 8 + 2 * len(parts))
         return Findings(stretches, throughput, max(missing, mixture.residual), rounding)

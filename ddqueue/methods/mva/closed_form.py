@@ -80,7 +80,7 @@ class ClosedForm:
             for pole in poles:
                 series = _regular_part(pole, self._orders, customers + len(self._poles) - 1)
                 constant += series[-2]
-                times_x = [pole * term + before for term, before in zip(series, [0, *series], strict=False)]
+                times_x = [pole * term + before for term, before in zip(series, [Decimal(0), *series], strict=False)]
                 for other in doubled:
                     doubled[other] += times_x[-1] if other == pole else _divided(times_x[:-1], pole - other)[-1]
             return {pole: total / constant for pole, total in doubled.items()} if constant > 0 else None

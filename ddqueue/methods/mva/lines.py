@@ -25,24 +25,25 @@ class Mixture:
 
 
 class Lines:
-    """Single-server stations with positive loads, of which the largest is 1."""
+    """Single-server stations with positive loads, of which the largest is 1. Each step may add a rounding error."""
 
-    def __init__(self, loads: Sequence[Decimal]) -> None:
+    def __init__(self, loads: Sequence[Decimal], most_steps: float) -> None:
+        self._most_steps = most_steps
         self.loads = np.array([float(load) for load in loads])
         self._closed_form = ClosedForm(loads)
         self._step_seconds = 4e-6 + 3e-9 * len(loads)
 
     def _start(self, customers: int) -> tuple[int, float]:
         """The population from which to step up to this one, and the seconds that both take."""
-        stepping = customers * self._step_seconds
+        stepping = customers * self._step_seconds if customers <= self._most_steps else np.inf
         jumping = 2 * self._closed_form.seconds(customers) if stepping > 2e-3 else np.inf
         return (customers, jumping) if jumping < stepping else (0, stepping)
 
     def seconds(self, populations: range) -> float:
         return self._start(populations.start)[1] + len(populations) * self._step_seconds
 
-    def steps(self, populations: range) -> int:
-        return populations.stop - self._start(populations.start)[0]
+    def steps_to(self, customers: int) -> int:
+        return customers - self._start(customers)[0]
 
     def _advance(self, lengths: Floats, customers: int) -> tuple[Floats, float]:
         """The queue lengths and the throughput of `customers`, from the lengths with one fewer."""

@@ -49,6 +49,7 @@ def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
     cuts = dissect(chain, job.options["parts"], chart)
     with contextlib.ExitStack() as stack:
         placement = Placement.of(chain, first_ranks(cuts.part, cuts.parts, team.size))
+        stack.callback(placement.close)
         cuts = Dissection(cuts.parts, placement.there(cuts.depth), placement.there(cuts.part))
         coarse = CoarseLevel(placement.chain, placement.there(aggregate(chain, chart)))
         scheme = NestedScheme(placement.chain, cuts, accelerated, stack)

@@ -19,15 +19,17 @@ from ddqueue.methods.options import whole
 from ddqueue.methods.separable.costs import face_cost, grid_cost
 from ddqueue.methods.separable.faces import FaceSystem
 from ddqueue.methods.separable.forecast import OWN_RATES_DIGITS, Forecast
-from ddqueue.methods.separable.refinement import refine
+from ddqueue.methods.separable.refinement import attempt, refine
 from ddqueue.methods.separable.structure import Structure, foreign_feature, queues_of
 from ddqueue.models.base import Formulation
 from ddqueue.parallel.memory import available_bytes
 
-OPTIONS = {"max_iterations": whole(1000)}
+OPTIONS = {"max_iterations": whole(2000)}
 
 # The forecast works on each level of each queue, so beyond this many it would not be cheap.
 _MOST_FORECAST_LEVELS = 2e6
+# Up to here, a failure on the faces that was not foreseen is cheap to repair on the whole grid.
+_MOST_RETRIED_STATES = 50_000
 # Kept from `cost` for `solve`.
 _forecasts: WeakKeyDictionary[Formulation, tuple[float, float]] = WeakKeyDictionary()
 
@@ -73,10 +75,14 @@ def cost(job: Job) -> Cost:
 
 def solve(job: Job) -> Answer:
     structure = Structure(queues_of(job))
-    if _needs_grid(job, structure, _digits_lost(job, structure)[0]):
-        from ddqueue.methods.separable.whole_grid import FreeGridSystem, solve_on_grid
+    if not _needs_grid(job, structure, _digits_lost(job, structure)[0]):
+        with np.errstate(all="ignore"):
+            system = FaceSystem(job.team, job.formulation.grid, structure)
+            if job.states > _MOST_RETRIED_STATES:
+                return refine(job, system)
+            if answer := attempt(job, system):
+                return answer
+    from ddqueue.methods.separable.whole_grid import FreeGridSystem, solve_on_grid
 
-        job.say("overflow changes the queues too much to stay on the faces, so the iteration covers the whole grid")
-        return solve_on_grid(job, FreeGridSystem)
-    with np.errstate(all="ignore"):
-        return refine(job, FaceSystem(job.team, job.formulation.grid, structure))
+    job.say("overflow changes the queues too much to stay on the faces, so the iteration covers the whole grid")
+    return solve_on_grid(job, FreeGridSystem, own_rates=False)

@@ -71,7 +71,7 @@ class Block:
                 self._routes.append(Route(team, destinations))
         else:
             self._routes = [Route(team, np.zeros(0, int))] * 2
-        later = functools.reduce(np.add.outer, [spectrum.values for spectrum in spectra[1:]]).reshape(-1)
+        later = functools.reduce(np.add.outer, [spectrum.values for spectrum in spectra[1:]], np.zeros(1)).reshape(-1)
         self._inverse = reciprocals([spectra[0].values, later[share(team, width)]])
 
     def add_solution(self, right_side: Floats, total: Floats) -> None:

@@ -29,7 +29,8 @@ _SAFETY = 5.0
 
 def rounding_unit(spectra: Sequence[Spectrum]) -> float:
     """The relative error of the slow modes of the transforms."""
-    return EPSILON * (4 + max(len(spectrum.values) for spectrum in spectra))
+    spans = (math.sqrt(values[-1] / values[1]) for spectrum in spectra if len(values := spectrum.values) > 1)
+    return EPSILON * (4 + max([*spans, *(len(spectrum.values) for spectrum in spectra)]))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from ddqueue.methods.separable.structure import Line, Structure, log_sum, normal
 # Up to this forecast loss of digits, the free network is the paper's: each queue with its own arrivals.
 OWN_RATES_DIGITS = 3.0
 _SWEEPS = 10
+_LARGEST_TILT = 10.0
 # Keeps a level that is all but never reached from cutting its line in two.
 _LEAST_SHARE = 1e-100
 
@@ -65,7 +66,11 @@ class Forecast:
         """
         target, limit = self.structure.overflows[source].targets[0]
         line, rate = self.mean_field[target], self.structure.overflows[source].rate
-        service, up, down = self.mean_field[source].down[-1], self.structure.lines[target].up[:limit], line.down[1:]
+        service, up, down = (
+            self.structure.lines[source].down[-1],
+            self.structure.lines[target].up[:limit],
+            line.down[1:],
+        )
         low, high = np.zeros(limit), np.full(limit, 100.0)
         for _ in range(24):
             middle = (low + high) / 2
@@ -88,7 +93,10 @@ class Forecast:
         logs = [line.logs for line in self.mean_field]
         for source, overflow in self.structure.overflows.items():
             target = overflow.targets[0][0]
-            logs[target] = np.maximum(logs[target], self._given_full[source] + self.mean_field[source].logs[-1])
+            full = self.mean_field[source].logs[-1]
+            if self.structure.jump == (source, target):
+                full = max(full, self.structure.lines[source].logs[-1])  # a crowded helper does not help
+            logs[target] = np.maximum(logs[target], self._given_full[source] + full)
         return logs
 
     def bulk_loss(self) -> float:
@@ -114,8 +122,13 @@ class Forecast:
 
     def matched_lines(self) -> list[Line]:
         """Free queues that follow the mean flows, with tails heavy enough to scale the true ones."""
-        matched = []
-        for line, envelope in zip(self.mean_field, self.envelopes, strict=True):
+        structure, matched = self.structure, []
+        for axis, (line, envelope) in enumerate(zip(self.mean_field, self.envelopes, strict=True)):
             steps = np.diff(np.maximum(line.logs, 2 * envelope)) - np.diff(line.logs)
-            matched.append(Line(line.up * np.exp(np.append(steps, 0)), line.down))
+            # Scaling multiplies a rate up by √(down / up), so `up` must not be far below the rate of a burst.
+            burst = sum(flow.rate for flow in structure.overflows.values() if axis in dict(flow.targets))
+            if structure.jump and structure.jump[1] == axis:
+                burst += structure.lines[structure.jump[0]].up[0]
+            least = np.minimum(burst, line.down[1:]) ** 2 / (_LARGEST_TILT**2 * line.down[1:])
+            matched.append(Line(np.append(np.maximum(line.up[:-1] * np.exp(steps), least), 0), line.down))
         return matched

@@ -81,6 +81,18 @@ def refine(job: Job, system: System) -> Answer:
         wanted, last_shortfall = length(residual, job.team) * max(0.03 / shortfall, 1e-8), shortfall
 
 
+def attempt(job: Job, system: System) -> Answer | None:
+    """As `refine`, but None if the scaling spoils the distribution and steps are left for another try."""
+    try:
+        answer = refine(job, system)
+    except ConvergenceError:
+        if job.steps_left <= 0:
+            raise
+        return None
+    total = answer.distribution.mean(SumOfProducts([Product()]))
+    return answer if total.relative_error <= job.tol or job.steps_left <= 0 else None
+
+
 def _solve(
     job: Job, system: System, right_side: Floats, rtol: float, steps: int, monitor: Callable[[float], None]
 ) -> tuple[Floats, bool]:

@@ -83,7 +83,7 @@ def decompose_densely(line: Line) -> Spectrum:
     except linalg.LinAlgError:
         values, vectors = linalg.eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
     # A Rayleigh-Ritz step with B takes the error of the slow modes from n² roundings to n.
-    slow = min(len(line), 2 * math.isqrt(len(line)) + 8)
+    slow = max(1, int(np.searchsorted(values, values[-1] / len(line))))
     _, singular, rotation = np.linalg.svd(edge_flows(line, vectors[:, :slow].T).T, full_matrices=False)
     values[:slow], vectors[:, :slow] = singular[::-1] ** 2, vectors[:, :slow] @ rotation[::-1].T
     if not line.leaks:

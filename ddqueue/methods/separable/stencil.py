@@ -42,12 +42,12 @@ def _rate(term: Product, box: Box, unit: float) -> Floats:
     return functools.reduce(np.multiply, factors, np.full([1] * len(box), term.scale / unit))
 
 
-def free_moves(rows: Rows, box: Box) -> Iterator[Move]:
-    """The moves of the free network out of a box."""
+def free_moves(rows: Rows, box: Box, within: Box) -> Iterator[Move]:
+    """The moves of the free network that start in one box and end within another."""
     for axis, line in enumerate(rows.lines):
         for step, rates in ((1, line.up), (-1, line.down)):
-            ends = range(len(line) - 1) if step > 0 else range(1, len(line))
-            part = intersect(box, (*rows.whole[:axis], ends, *rows.whole[axis + 1 :]))
+            starts = range(within[axis].start - step, within[axis].stop - step)
+            part = intersect(box, (*within[:axis], starts, *within[axis + 1 :]))
             if volume(part):
                 yield Move(part, axis, step, spread(rates[part[axis].start : part[axis].stop], axis, len(box)))
 

@@ -15,7 +15,7 @@ from ddqueue.chain.distribution import ListedDistribution
 from ddqueue.methods.job import Answer, Job
 from ddqueue.methods.separable.blocks import Rows, make_blocks, slices
 from ddqueue.methods.separable.forecast import OWN_RATES_DIGITS, Forecast
-from ddqueue.methods.separable.refinement import EPSILON, Probe, System, length, refine
+from ddqueue.methods.separable.refinement import EPSILON, Probe, System, attempt, length, refine
 from ddqueue.methods.separable.stencil import Move, Stencil, network_moves
 from ddqueue.methods.separable.structure import Line, Structure, queues_of
 from ddqueue.models.network.formulation import NetworkFormulation
@@ -108,10 +108,12 @@ class FreeGridSystem(GridSystem):
         return solution
 
 
-def solve_on_grid(job: Job, kind: type[GridSystem]) -> Answer:
+def solve_on_grid(job: Job, kind: type[GridSystem], own_rates: bool = True) -> Answer:
     """With the paper's free network where its scaling is safe, else with one matched to the flows. Collective."""
     structure = Structure(queues_of(job))
     with np.errstate(all="ignore"):
         forecast = Forecast(structure)
-        own_rates = job.team.broadcast(forecast.bulk_loss() <= OWN_RATES_DIGITS)
-        return refine(job, kind(job, structure, structure.lines if own_rates else forecast.matched_lines()))
+        safe = own_rates and job.team.broadcast(forecast.bulk_loss() <= OWN_RATES_DIGITS)
+        if safe and (answer := attempt(job, kind(job, structure, structure.lines))):
+            return answer
+        return refine(job, kind(job, structure, job.team.broadcast(forecast.matched_lines())))

@@ -96,6 +96,9 @@ class Cuts:
         self._unit_sum = (first * inverse.first + last * inverse.last) / (first**2 + last**2)
         guess = np.cumsum(last * inverse.first - first * inverse.last)[:-1]
         self.guess = guess / guess[np.argmax(abs(guess))]
+        # Strong excursions magnify rounding, which limits the factor by which one solve can reduce a residual.
+        self.condition = 1 + float(walk.entering.sum(axis=1) @ walk.beyond.sum(axis=1))
+        self.gain = min(max(1e-14 * self.condition, 1e-10), 1e-3)
 
     def _with_excursions(self, flows: Floats, q: Floats) -> Floats:
         entering, beyond = self._walk.entering, self._walk.beyond

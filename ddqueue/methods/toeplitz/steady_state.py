@@ -52,7 +52,7 @@ def answer(job: Job, walk: Walk) -> Answer:
             near_logs, near_errors = state.at(near)
             logs[first : first + length], errors[first : first + length] = near_logs[inner], near_errors[inner]
             if not near_logs.max() < -700:
-                inflow, outflow = (flow[inner] for flow in _flows(walk, near, np.exp(near_logs)))
+                inflow, outflow = (flow[inner] for flow in state_flows(walk, near, np.exp(near_logs)))
                 flows += abs(inflow - outflow).sum(), outflow.sum()
         weights = np.exp(logs)
         unbalanced, moving, doubt, total = job.team.sum(np.array([*flows, weights @ errors, weights.sum()]))
@@ -62,7 +62,7 @@ def answer(job: Job, walk: Walk) -> Answer:
         return Answer(LogDistribution(job.team, job.formulation.grid, keys, logs, errors), float(unbalanced / moving))
 
 
-def _flows(walk: Walk, lengths: range, weights: Floats) -> tuple[Floats, Floats]:
+def state_flows(walk: Walk, lengths: range, weights: Floats) -> tuple[Floats, Floats]:
     """The flow into and out of each of these lengths. Within a jump of a cut end, flows from beyond it are missing."""
     present = np.arange(lengths.start, lengths.stop)
     rising, falling = weights * (present < walk.top), weights * (present > 0)

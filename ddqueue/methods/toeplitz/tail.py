@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ddqueue.arrays import Floats, Ints
 from ddqueue.errors import ConvergenceError
@@ -19,8 +20,6 @@ from ddqueue.methods.toeplitz.walk import EPSILON, Longs, longest_tail
 from ddqueue.parallel.krylov import KrylovResult, gmres
 from ddqueue.parallel.team import Team
 
-# Each pass of refinement reduces the residual by this factor.
-_GAIN = 1e-10
 _MOST_PASSES, _MOST_STEPS = 8, 2 * RESTART
 # Errors are sampled, not bounded, so they are reported this many times larger.
 _SAFETY = 8
@@ -81,19 +80,21 @@ def _solve_cuts(job: Job, walk: TiltedWalk, cuts: Cuts) -> tuple[Floats, Floats,
     """A positive q, its relative errors, and the likeliest state.
 
     The errors are the largest of the last correction and of the answers to two made-up residuals of the size of
-    rounding: one of one sign, as from rounded rates, and one of random signs.
+    rounding: one of one sign, as from rounded rates, and one at random.
     """
     q, correction, flows, noise = _refine(job, cuts)
     if not np.isfinite(q).all():
         raise ConvergenceError("the iteration broke down")
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(flows))
-    probes = [_probe(job, cuts, made_up) for made_up in (EPSILON * flows / 2, signs * (2 * EPSILON * flows + noise))]
+    scatter = np.random.default_rng(0).standard_normal(len(flows))
+    probes = [_probe(job, cuts, made_up) for made_up in (EPSILON * flows / 2, scatter * (2 * EPSILON * flows + noise))]
     states = np.arange(len(q))
     states[len(q) // 2 + 1 :] += walk.top + 1 - len(q)
     likeliest = int(np.argmax(np.log(np.maximum(q, NEGLIGIBLE * q.max())) + states * float(walk.log_ratio)))
     samples = np.abs([change - change[likeliest] / q[likeliest] * q for change in (correction, *probes)])
-    solver_noise = 1e-3 * _GAIN * max(abs(change).max() for change in (correction, *probes))
-    errors = _SAFETY * (samples.max(axis=0) + solver_noise)
+    solver_noise = cuts.gain * cuts.condition * np.abs([correction, *probes]).max() / 10
+    # A sample may vanish at one state by chance, but hardly at its neighbours too.
+    nearby = sliding_window_view(np.pad(samples[1:].max(axis=0), 2), 5).max(axis=1)
+    errors = _SAFETY * (np.maximum(nearby, samples[0]) + solver_noise)
     errors += 16 * EPSILON * abs(q) + NEGLIGIBLE * len(q) * q.max()
     q = np.maximum(q, errors)
     return q, errors / q, likeliest
@@ -135,4 +136,6 @@ def _probe(job: Job, cuts: Cuts, residual: Floats) -> Floats:
 
 def _gmres(cuts: Cuts, residual: Floats, **settings: Any) -> KrylovResult:
     """The preconditioner is applied here, since it has one entry more in its result than in its argument."""
-    return gmres(Team(), lambda v: cuts.apply(cuts.precondition(v)), residual, rtol=_GAIN, restart=RESTART, **settings)
+    return gmres(
+        Team(), lambda v: cuts.apply(cuts.precondition(v)), residual, rtol=cuts.gain, restart=RESTART, **settings
+    )

@@ -25,8 +25,9 @@ from ddqueue.parallel.team import Team
 
 # In a box of up to this many points, states that cannot be reached stay in the chain, with probability 0.
 SMALL_BOX = 100_000
-# Testing `where` at every point beats a search if the box has at most this many for each reachable state.
-_POINTS_PER_STATE = 30
+# Testing `where` at every point beats a search if the box has at most this many for each reachable state,
+# and at least this share of the points that pass can be reached.
+_POINTS_PER_STATE, _REACHABLE_SHARE = 30, 1 / 8
 # The least that the chain and any method need.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 200, 24
 
@@ -82,8 +83,9 @@ class EventsFormulation(Formulation):
         most = free / per_state
         with team.agreed():
             least = points if points <= SMALL_BOX else probe(self.rules)
+            sample = self.grid.coordinates(np.random.default_rng(0).integers(points, size=min(points, 1000)))
+            enough = points * max(1 / _POINTS_PER_STATE, self.rules.exists(sample).mean() * _REACHABLE_SHARE)
         if least <= most:
-            enough = points / _POINTS_PER_STATE
             keys = None if least > enough else search(team, self.rules, min(enough, most))
             if keys is None and enough < most:
                 keys = self._scan(team, most)

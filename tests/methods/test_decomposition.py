@@ -1,0 +1,293 @@
+"""`nested` and `schwarz`: exact answers on real ranks, awkward chains, honest errors and step counts."""
+
+import functools
+import sys
+
+import numpy as np
+import pytest
+import reference
+import support
+from scipy import sparse
+from support import needs_petsc
+
+import ddqueue
+from ddqueue.chain.chain import Chain
+from ddqueue.chain.grid import Axis, Grid
+from ddqueue.methods import nested
+from ddqueue.methods.job import Job
+from ddqueue.methods.nested.dissection import dissect
+from ddqueue.methods.options import parse_options
+from ddqueue.methods.registry import METHODS
+from ddqueue.parallel import launch
+from ddqueue.parallel.team import Team
+
+RANKS = [1, 2, 3, 4]
+PLAIN = {"accelerate": False}
+VARIANTS = [
+    ("nested", {}),
+    ("nested", {"parts": "3,2"}),
+    ("nested", {"parts": "2,2,3,2"}),
+    ("nested", {"parts": 1}),
+    ("nested", {"parts": "1000,1000"}),
+    ("nested", {"parts": 3, **PLAIN}),
+    ("schwarz", {"subdomains": 1}),
+    ("schwarz", {"subdomains": 7, "overlap": 0}),
+    ("schwarz", {"subdomains": 1000, "overlap": 3}),
+    ("schwarz", {"subdomains": 5, "coarse": False}),
+]
+
+
+def overflow2(n):
+    return ddqueue.load(support.BENCH / "overflow2.toml", {"n": n})
+
+
+def line(ups, downs):
+    return np.diag(ups, 1) + np.diag(downs, -1)
+
+
+def awkward_rates():
+    """rates[i, j] leads from i to j."""
+    random = np.random.default_rng(1)
+    ring = np.roll(np.diag(random.uniform(0.5, 2, 30)), 1, axis=1)
+    resets = line(np.ones(59), np.zeros(59))
+    resets[:-1, -1] += 0.3
+    resets[-1, 0] = 1
+    scattered = ring + (random.random((30, 30)) < 0.1) * 10 ** random.uniform(-4, 2, (30, 30)) * (1 - np.eye(30))
+    # A ring of layers with unequal numbers of states: periodic, and equal flows are not its answer.
+    layer = np.repeat(np.arange(9), [1, 2, 7, 5, 1, 3, 6, 2, 4])
+    layers = (layer[None, :] == (layer[:, None] + 1) % 9) * random.uniform(0.5, 2, (31, 31))
+    return {
+        "two states": line([3.0], [2.0]),
+        "ring": ring,
+        "layers": layers,
+        "hub": resets,
+        "complete": random.uniform(0.1, 1, (12, 12)) * (1 - np.eye(12)),
+        "scattered": scattered,
+        "steep": line(np.full(59, 1e-3), np.ones(59)),
+    }
+
+
+def solve_rates(rates, method, options):
+    """Each state's true and claimed relative errors, with the states dealt out to the ranks in a random order."""
+    team, order = Team(launch.world()), np.random.default_rng(2).permutation(len(rates))
+    shuffled = sparse.coo_matrix(rates[np.ix_(order, order)] * (team.rank == 0))
+    grid, keys = Grid((Axis("state", 0, len(rates)),), geometric=False), order[team.share(len(rates))]
+    chain = Chain.from_transitions(team, grid, keys, shuffled.row, shuffled.col, shuffled.data)
+    job, module = (
+        Job(ddqueue.MarkovChain(rates - np.diag(rates.sum(axis=1)), layout="rows"), team),
+        METHODS[method].module,
+    )
+    job.begin(method, parse_options(method, module.OPTIONS, options))
+    answer = module.solve_chain(job, chain)
+    weights = np.exp(team.concatenate(answer.logs))
+    errors = np.abs(weights / weights.sum() / reference.stationary(rates)[order] - 1)
+    return errors, team.concatenate(answer.relative_errors)
+
+
+def assert_honest(errors, claimed, label):
+    assert np.all(errors <= claimed + 1e-15), (label, errors.max())
+    assert claimed.max() < 1e-9, label
+
+
+def everything_on_these_ranks(thorough):
+    results = {
+        (method, support.case_id(row)): ddqueue.solve(support.load_case(row), method).to_dict()
+        for method in ("nested", "schwarz")
+        for row in support.cases(*support.PLAIN_NETWORKS)
+    }
+    variants = [*VARIANTS[1:3], ("nested", {"parts": "2,2", **PLAIN})] + (VARIANTS[3:] if thorough else [])
+    model = support.load_case(support.cases("jumping")[1])
+    results["variants"] = [ddqueue.solve(model, method, options=options).to_dict() for method, options in variants]
+    results["awkward"] = {
+        (name, method): solve_rates(rates, method, options)
+        for name, rates in (awkward_rates().items() if thorough else ())
+        for method, options in (VARIANTS[1], ("schwarz", {}))
+    }
+    return results
+
+
+@functools.cache
+def launched(ranks):
+    return support.on_ranks(ranks, everything_on_these_ranks, ranks == 3)[0]
+
+
+@needs_petsc
+@pytest.mark.parametrize("ranks", RANKS)
+def test_the_cases_on_real_ranks(ranks):
+    results = launched(ranks)
+    for method in ("nested", "schwarz"):
+        for row in support.cases(*support.PLAIN_NETWORKS):
+            result = results[method, support.case_id(row)]
+            assert (result["method"], result["ranks"]) == (method, ranks)
+            support.assert_measures(result, row["measures"])
+    for result in results["variants"]:
+        support.assert_measures(result, support.cases("jumping")[1]["measures"])
+    for label, (errors, claimed) in results["awkward"].items():
+        assert_honest(errors, claimed, label)
+
+
+def _marked(variants):
+    return [
+        pytest.param(*variant, marks=[needs_petsc] * (variant[0] == "schwarz"), id=f"{variant[0]}{variant[1]}")
+        for variant in variants
+    ]
+
+
+@pytest.mark.parametrize(("method", "options"), _marked(VARIANTS))
+def test_awkward_chains_without_a_grid(method, options):
+    for name, rates in awkward_rates().items():
+        assert_honest(*solve_rates(rates, method, options), name)
+
+
+@pytest.mark.parametrize(("method", "options"), _marked([*VARIANTS[:3], VARIANTS[5], ("schwarz", {"subdomains": 4})]))
+def test_random_networks_with_batches_and_phases(method, options):
+    for seed in range(12):
+        network = reference.random_network(seed, bursts=True, largest=5)
+        support.assert_measures(ddqueue.solve(network, method, options=options), reference.solve_network(network)[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"parts": 6, **PLAIN}])
+@pytest.mark.parametrize("tol", [1e-3, 1e-12])
+def test_the_estimate_bounds_the_error_at_any_tolerance(options, tol):
+    row = support.cases("overflow2")[0]
+    solution = ddqueue.solve(support.load_case(row), "nested", tol=tol, options=options)
+    assert solution.error_estimate <= tol
+    support.assert_measures(solution, row["measures"], tol=solution.error_estimate + 5e-13)
+
+
+def test_a_long_queue_near_saturation_keeps_its_digits():
+    """The condition number is 1e9, so sums that round would lose seven digits unseen."""
+    capacity, service = 30_000, 1.00003
+    queue = ddqueue.Queue(capacity=capacity, arrival_rate=1, service_rate=service, abandonment_rate=1e-9)
+    weights = np.cumprod(np.append(1, 1 / (np.longdouble(service) + np.longdouble(1e-9) * np.arange(capacity))))
+    solution = ddqueue.solve(ddqueue.Network({"q": queue}), "nested", tol=1e-10, options={"parts": 5})
+    support.assert_measures(solution, {"q.full_probability": float(weights[-1] / weights.sum())}, tol=1e-10)
+
+
+@pytest.mark.parametrize(("method", "options"), _marked([("nested", {}), ("nested", PLAIN), ("schwarz", {})]))
+def test_a_first_guess_that_is_wrong_by_hundreds_of_decades(method, options):
+    """The guess fills the second queue from a first that is always busy, but that is nearly always idle."""
+    first = ddqueue.Queue(capacity=30, arrival_rate=1e-6, service_rate=1e6, routing={"b": 1})
+    network = ddqueue.Network({"a": first, "b": ddqueue.Queue(capacity=60, service_rate=4e-6)})
+    expected = {"b.mean_customers": 1 / 3, "b.utilization": 1 / 4, "b.full_probability": 4.0**-60}
+    support.assert_measures(ddqueue.solve(network, method, options=options), expected)
+
+
+@pytest.mark.parametrize(("method", "options"), _marked([VARIANTS[0], VARIANTS[5], VARIANTS[9]]))
+@pytest.mark.parametrize("depth", [3, 5, 9])
+def test_two_wells_are_right_or_refused(method, options, depth):
+    falls = np.append(np.full(depth, 1e-3), np.ones(depth + 1))
+    rates = line(falls, 1.001 - falls)
+    chain = ddqueue.MarkovChain(rates - np.diag(rates.sum(axis=1)), layout="rows", labels={"left": [0]})
+    try:
+        solution = ddqueue.solve(chain, method, options={**options, "max_iterations": 200})
+    except ddqueue.ConvergenceError:
+        assert options, "the coarse level should weigh the wells"
+    else:
+        support.assert_measures(solution, {"left": reference.stationary(rates)[0]}, unresolved_below=1e-2)
+
+
+@pytest.mark.parametrize(("method", "options"), _marked([VARIANTS[1], ("schwarz", {"subdomains": 6})]))
+def test_a_shuffled_grid_with_a_hub(method, options):
+    walk = sparse.diags([np.ones(24), np.full(24, 1.1)], [1, -1])
+    rates = sparse.kronsum(walk, walk).toarray()
+    rates[1:, 0] += 1e-3
+    assert_honest(*solve_rates(rates, method, options), method)
+
+
+def test_cuts_without_a_grid_are_short_and_even():
+    walk, order = sparse.diags([1.0, 1.0], [1, -1], (40, 40)), np.random.default_rng(3).permutation(1600)
+    links = sparse.kronsum(walk, walk).tocoo()
+    grid = Grid((Axis("state", 0, 1600),), geometric=False)
+    chain = Chain.from_transitions(Team(), grid, np.arange(1600), order[links.row], order[links.col], links.data)
+    cuts = dissect(chain, (3, 2))
+    inside = cuts.depth == 2
+    sources, targets = chain.inflow.nonzero()
+    joined = inside[sources] & inside[targets]
+    assert np.array_equal(cuts.part[sources[joined]], cuts.part[targets[joined]])
+    assert np.count_nonzero(~inside) <= 4 * 40
+    assert np.ptp(np.bincount(cuts.part[inside], minlength=6)) < 0.25 * 1600 / 6
+
+
+def test_a_run_resumes_from_the_iterate_that_it_offered():
+    class Keeper:
+        saved = None
+
+        def offer(self, name, iterate):
+            self.saved = iterate()[1]
+
+        def restore(self, name, positions):
+            return self.saved
+
+    job, steps = Job(overflow2(32), Team(), keeper=Keeper()), []
+    for _ in range(2):
+        job.begin("nested", parse_options("nested", nested.OPTIONS, {}))
+        nested.solve_chain(job, job.chain)
+        steps.append(len(job.history))
+    assert steps[1] < steps[0] / 2
+
+
+def test_the_plain_iteration_slows_down_in_proportion_to_the_grid():
+    small, large = (ddqueue.solve(overflow2(n), "nested", options=PLAIN).iterations for n in (16, 32))
+    assert 1.7 * small < large < 2.6 * small
+
+
+def test_inner_loops_leave_the_outer_iteration_as_it_was():
+    one, two = (ddqueue.solve(overflow2(16), "nested", options={"parts": parts, **PLAIN}) for parts in ("3", "3,2"))
+    assert two.iterations == pytest.approx(one.iterations, rel=0.1)
+    assert one.inner_iterations == 0 and two.inner_iterations > 3 * two.iterations
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "n", "most"),
+    [
+        ("nested", {"parts": 8}, 512, 60),
+        ("nested", {"parts": "3,2"}, 256, 100),
+        pytest.param("schwarz", {"subdomains": 64}, 512, 60, marks=needs_petsc),
+    ],
+)
+def test_step_limits(method, options, n, most):
+    assert ddqueue.solve(overflow2(n), method, options=options).iterations <= most
+
+
+@needs_petsc
+def test_the_coarse_level_and_the_overlap_spare_steps():
+    def steps(**options):
+        return ddqueue.solve(overflow2(48), "schwarz", options={"subdomains": 16, **options}).iterations
+
+    assert steps(coarse=False, overlap=0) > 1.3 * steps(coarse=False) > 1.3**2 * steps()
+
+
+@pytest.mark.parametrize(("method", "options"), _marked([VARIANTS[0], VARIANTS[5], VARIANTS[9]]))
+def test_too_few_steps_are_not_an_answer(method, options):
+    with pytest.raises(ddqueue.ConvergenceError, match="max_iterations"):
+        ddqueue.solve(overflow2(32), method, options={**options, "max_iterations": 6})
+
+
+@needs_petsc
+def test_petsc_options_reach_the_krylov_method_and_the_subdomains():
+    options = "-ksp_type bcgs -ksp_view -sub_pc_type ilu -pc_asm_overlap 4 -no_such_option"
+    done = support.run_ddqueue("solve", support.CASES / "overflow2.toml", "--method", "schwarz", "--petsc", options)
+    assert done.returncode == 0, done.stderr
+    assert all(words in done.stdout for words in ("type: bcgs", "type: asm", "type: ilu", "amount of overlap = 4"))
+    assert "did not use: -no_such_option\n" in done.stderr
+
+
+@needs_petsc
+def test_an_error_in_the_progress_callback_leaves_petsc_in_order():
+    def interrupt(progress):
+        if progress.step == 8:
+            raise KeyError("enough")
+
+    with pytest.raises(KeyError, match="enough"):
+        ddqueue.solve(overflow2(32), "schwarz", progress=interrupt)
+    assert ddqueue.solve(overflow2(32), "schwarz").error_estimate < 1e-8
+
+
+def test_nested_needs_neither_mpi_nor_petsc():
+    program = (
+        "import sys; sys.modules.update(mpi4py=None, petsc4py=None); import ddqueue; del sys.modules['mpi4py'];"
+        f"print(ddqueue.solve({str(support.CASES / 'overflow2.toml')!r}, 'nested', options={{'parts': (3, 2)}}).method)"
+    )
+    done = support.launch([sys.executable, "-c", program])
+    assert done.stdout == "nested\n", done.stderr
