@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _WIDEST_TABLE = 100
 _ALL_STATES = 20
+_ROUNDING = 1e-16
 _GROUPED = re.compile(r"(?!reward\.)([^()<>=]+)\.([^\W\d]\w*(?:\(.*\))?)")
 
 
@@ -113,7 +114,7 @@ def summary(solution: "Solution") -> str:
     return (
         f"{states}, solved by {solution.method} on {_counted(solution.ranks, 'rank')}{steps}: "
         f"{solution.seconds['total']:.2f} s, {format_bytes(solution.peak_memory_bytes)}, "
-        f"estimated relative error {solution.error_estimate:.0e}"
+        f"estimated relative error {max(solution.error_estimate, _ROUNDING):.0e}"
     )
 
 

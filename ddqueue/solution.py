@@ -18,6 +18,7 @@ from ddqueue.parallel.team import Team
 from ddqueue.report import format_range, format_solution, html_solution, likeliest_states
 
 RESULT_FORMAT = 1
+_MOST_DIMENSIONS = 32
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -82,6 +83,8 @@ class Solution:
         axes = [known.index(validation.known(name, known, "", "axis")) for name in names]
         if not axes or len(set(axes)) < len(axes):
             raise InputError("name at least one axis, and none twice")
+        if len(axes) > _MOST_DIMENSIONS:
+            raise InputError(f"an array has at most {_MOST_DIMENSIONS} axes: take the marginal of fewer")
         distribution, needed = self._stored(), 16 * math.prod(self.axes[axis].size for axis in axes)
         if needed > available_bytes(distribution.team):
             raise InputError(f"this array needs {format_bytes(needed)} on each rank: take fewer axes, or save it")
@@ -90,7 +93,8 @@ class Solution:
     def distribution(self) -> Floats:
         """All the probabilities, one array axis for each of `axes`, and zero outside the state space."""
         distribution = self._stored()
-        if distribution.team.size > 1 or 8 * math.prod(distribution.grid.shape) > available_bytes(distribution.team):
+        alone = distribution.team.size == 1 and len(self.axes) <= _MOST_DIMENSIONS
+        if not alone or 8 * math.prod(distribution.grid.shape) > available_bytes(distribution.team):
             return self.marginal(*(axis.name for axis in self.axes))
         whole = np.zeros(distribution.grid.shape)
         for keys, probabilities in distribution.blocks():

@@ -2,9 +2,10 @@
 
 import contextlib
 import os
+import re
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ddqueue.errors import InputError, located
@@ -45,11 +46,13 @@ def solve(
     accuracy is not reached, and Stopped after a checkpoint on a signal.
     """
     started = time.perf_counter()
-    team = Team(launch.world() if comm is None else comm)
-    with team.guarded(), contextlib.ExitStack() as stack:
+    team = team_of(comm)
+    with team.guarded(), _in_python_terms(), contextlib.ExitStack() as stack:
         model = load_together(team, model)
         with team.agreed():
-            job = Job(model, team, checked_tolerance(tol), Options(petsc), progress)
+            if not (progress is None or callable(progress)):
+                raise InputError(f"must be a function, such as print, not {progress!r}", "progress")
+            job = Job(model, team, checked_tolerance(tol), Options(validation.instance(petsc, str, "petsc")), progress)
             job.guess = None if guess is None else validation.instance(guess, Solution, "guess")._distribution
         keeper = None
         if checkpoint is not None:
@@ -67,6 +70,28 @@ def solve(
         elif team.rank == 0:
             warnings.warn(message, stacklevel=2)
     return solution
+
+
+def team_of(comm: Any) -> Team:
+    """The ranks of a caller's communicator, or else all that were launched. Collective."""
+    if comm is not None and not (hasattr(comm, "Allreduce") or hasattr(comm, "tompi4py")):
+        raise InputError(f"must be a communicator of mpi4py or PETSc, not {comm!r}", "comm")
+    if comm is not None and not comm:
+        raise InputError("is the null communicator: only the ranks that belong to a communicator call with it", "comm")
+    team = Team(launch.world() if comm is None else comm)
+    # A process alone keeps no communicator, so that its solution can be pickled.
+    return team if team.size > 1 else Team()
+
+
+@contextlib.contextmanager
+def _in_python_terms() -> Iterator[None]:
+    """A message that asks for a flag gets a note, which only a traceback shows, on what to give in Python."""
+    try:
+        yield
+    except InputError as error:
+        if re.search("--layout|--start", error.cause):
+            error.add_note(f"In Python, layout and start are keywords of {'load' if error.file else 'MarkovChain'}.")
+        raise
 
 
 def checked_tolerance(tol: float) -> float:

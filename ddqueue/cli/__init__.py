@@ -5,16 +5,19 @@ One that sets the default `rest` is given the words that it does not know.
 """
 
 import argparse
+import atexit
 import contextlib
+import difflib
 import importlib
 import io
 import os
+import re
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
-from ddqueue.errors import Error, InputError, Stopped
+from ddqueue.errors import Error, InputError, Stopped, suggestion
 from ddqueue.parallel import launch, signals
 from ddqueue.version import __version__
 
@@ -32,7 +35,12 @@ COMMANDS = {
     "doctor": "report on MPI and PETSc, and run a tiny parallel solve",
 }
 
-_EXIT_STATUS = """exit status: 0 solved, 2 bad input or a method that does not fit, 3 not converged,
+_EPILOG = """examples:
+  ddqueue solve network.toml --set servers=12
+  mpiexec -n 4 ddqueue solve chain.tra --output results
+  ddqueue solve --help
+
+exit status: 0 solved, 2 bad input or a method that does not fit, 3 not converged,
 75 stopped after saving a checkpoint, 1 anything else"""
 
 
@@ -45,7 +53,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     words = list(words)
     layout = argparse.RawDescriptionHelpFormatter
     description = "Steady state of large Markovian queueing networks.\nFor P ranks, put `mpiexec -n P` first."
-    parser = _Parser(prog="ddqueue", description=description, epilog=_EXIT_STATUS, formatter_class=layout)
+    parser = _Parser(prog="ddqueue", description=description, epilog=_EPILOG, formatter_class=layout)
     parser.add_argument("--version", action="version", version=f"ddqueue {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
@@ -60,12 +68,26 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     while "--petsc" in words[:-1]:
         place = words.index("--petsc")
         words[place : place + 2] = [f"--petsc={words[place + 1]}"]
+    if not words:
+        raise InputError(f"name a command\n\n{parser.format_help().rstrip()}")
+    if not (words[0] in COMMANDS or words[0].startswith("-")):
+        hint = f"did you mean 'ddqueue solve {words[0]}'?" if "." in words[0] else suggestion(words[0], COMMANDS)
+        raise InputError(f"unknown command '{words[0]}'; {hint}")
     arguments, rest = parser.parse_known_args(words)
     if hasattr(arguments, "rest"):
         arguments.rest = rest
     elif rest:
-        raise InputError(f"unrecognized arguments: {' '.join(rest)} (see 'ddqueue {arguments.command} --help')")
+        raise _unrecognized(rest, commands.choices[arguments.command])
     return arguments
+
+
+def _unrecognized(words: list[str], command: argparse.ArgumentParser) -> InputError:
+    flags = re.findall(r"(?<=[\[(| ])--[\w-]+", command.format_usage())
+    nearest = difflib.get_close_matches(words[0].partition("=")[0].lower(), flags, 1, 0.75)
+    hint = f"; did you mean '{nearest[0]}'?" if nearest else ""
+    if re.match(r"\w+=", words[0]):
+        hint = "; each NAME=VALUE needs a flag of its own, such as --set"
+    return InputError(f"unrecognized arguments: {' '.join(words)}{hint} (see '{command.prog} --help')")
 
 
 def _resumes(words: list[str]) -> bool:
@@ -95,7 +117,25 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run_command(words: list[str], team: "Team") -> int:
     with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
         arguments = parse(words)
-    return arguments.run(arguments, team)
+    with _libraries_to_standard_error() if getattr(arguments, "petsc", "") else contextlib.nullcontext():
+        return arguments.run(arguments, team)
+
+
+@contextlib.contextmanager
+def _libraries_to_standard_error() -> Iterator[None]:
+    """PETSc's monitors and views print to standard output, where they would spoil the result."""
+    if sys.stdout is not sys.__stdout__:
+        yield
+        return
+    sys.stdout.flush()
+    with open(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors) as results:
+        os.dup2(2, 1)
+        try:
+            with contextlib.redirect_stdout(results):
+                yield
+        finally:
+            os.dup2(results.fileno(), 1)
+            atexit.register(os.dup2, 2, 1)  # -log_view prints as the process ends
 
 
 def run_on_world(program: Callable[["Team"], int]) -> int:

@@ -23,6 +23,10 @@ def run(arguments: argparse.Namespace, team: Team) -> int:
     with located(file=arguments.file):
         job.formulation.measures()
         plan = next(plans(job, arguments.method, flags.assignments(arguments.option, "--option")))
+        if job.model.kind == "chain":
+            from ddqueue.methods.reducible import classes_from
+
+            classes_from(job.chain, job.formulation.start())
     axes, memory = job.formulation.grid.axes, int(plan.cost.bytes_per_rank * team.size)
     result = {
         "format": RESULT_FORMAT,

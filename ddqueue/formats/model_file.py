@@ -13,8 +13,11 @@ from ddqueue.formats.tables import Reader, fold_keys, word
 from ddqueue.formats.text import read_text
 from ddqueue.models import validation
 from ddqueue.models.base import Model
+from ddqueue.models.expressions import Expression
 
 KINDS = ("network", "manufacturing", "closed", "events")
+# The table that only one kind has.
+_KIND_OF_TABLE = {"queues": "network", "machines": "manufacturing", "stations": "closed", "variables": "events"}
 
 # Strings and comments are matched only so that nothing within them is taken for a key.
 _WORDS = re.compile(
@@ -46,15 +49,21 @@ class ModelFile:
             self.kind = validation.known(word(head.get("kind", "network")), KINDS, "kind", "kind")
             self.parameters = validation.named(head.get("parameters", {}), "parameters", "numbers")
             self._refuse_misspelt_head()
+            self._refuse_other_kind()
 
     def _refuse_misspelt_head(self) -> None:
         for key in self._table:
             if (hint := suggestion(key, ["kind", "parameters"])).startswith("did") and word(key) != "customers":
                 raise InputError(f"unknown key; {hint}", key)
 
+    def _refuse_other_kind(self) -> None:
+        found = {kind: key for key in self._table if (kind := _KIND_OF_TABLE.get(key.strip().lower()))}
+        for kind, key in found.items() if self.kind not in found else ():
+            raise InputError(f'needs kind = "{kind}" at the top of the file, above the first table', key)
+
     def model(self, settings: Settings | None = None) -> Model:
         with located(file=str(self.path)):
-            reader = Reader(self._work_out(settings or {}))
+            reader = Reader(self._work_out(validation.named(settings or {}, "--set", "name = value")))
             model: Model = importlib.import_module(f"ddqueue.formats.kinds.{self.kind}").read(self._table, reader)
         validation.settle(model, _file=str(self.path))
         return model
@@ -62,13 +71,16 @@ class ModelFile:
     def _work_out(self, settings: Settings) -> dict[str, float]:
         """The parameters in the file's order, each from those above it."""
         # The file's accents were composed as it was read.
-        settings = {unicodedata.normalize("NFC", str(name)): value for name, value in settings.items()}
+        settings = {unicodedata.normalize("NFC", name): value for name, value in settings.items()}
         for name in settings:
             validation.known(name, self.parameters, "--set", "parameter")
         values: dict[str, float] = {}
         for name, raw in self.parameters.items():
             with located(f"--set {name}" if name in settings else f"parameters.{name}"):
-                values[name] = validation.real(Reader(values).number(settings.get(name, raw)), "")
+                value = settings.get(name, raw)
+                if isinstance(value, str) and (later := Expression(value, self.parameters).names - values.keys()):
+                    raise InputError(f"uses '{min(later)}', but a parameter may use only those above it")
+                values[name] = validation.real(Reader(values).number(value), "")
         return values
 
 

@@ -31,6 +31,16 @@ def fold_keys(table: object, allowed: Iterable[str], required: Iterable[str] = (
     return folded
 
 
+def refuse_misplaced(table: Mapping[str, Any], parameters: Iterable[str], keys: Iterable[str]) -> None:
+    """Below a heading, a top-level key becomes that table's entry, and could pass for a parameter or a measure."""
+    missing = set(keys) - {word(key) for key in table}
+    measures = next((entries for key, entries in table.items() if word(key) == "measures"), {})
+    for heading, names in (("parameters", parameters), ("measures", measures if isinstance(measures, Mapping) else ())):
+        for name in names:
+            if word(name) in missing:
+                raise InputError("belongs at the top of the file, above the first table", f"{heading}.{name}")
+
+
 def unchanged(value: T) -> T:
     return value
 
@@ -59,24 +69,24 @@ class Reader:
                 given[key] = converters.get(key, self.number)(value)
         return kind(**given)
 
-    def by_name(self, convert: Converter) -> Converter:
+    def by_name(self, convert: Converter, what: str = "named entries") -> Converter:
         """For a table under users' names, each of whose values goes through `convert`."""
 
         def each(table: object) -> dict[str, Any]:
             converted = {}
-            for name, value in validation.named(table, "", "named entries").items():
+            for name, value in validation.named(table, "", what).items():
                 with located(name):
                     converted[name] = convert(value)
             return converted
 
         return each
 
-    def each(self, convert: Converter) -> Converter:
+    def each(self, convert: Converter, what: str = "tables") -> Converter:
         """For a list, whose entries messages number from 1. A lone table stands for a list of one."""
 
         def each(values: object) -> list[Any]:
             converted = []
-            entries = [values] if isinstance(values, Mapping) else validation.listed(values, "", "entries")
+            entries = [values] if isinstance(values, Mapping) else validation.listed(values, "", what)
             for number, value in enumerate(entries, 1):
                 with located(str(number)):
                     converted.append(convert(value))

@@ -30,8 +30,7 @@ _STRICTEST_TOL = 1e-12
 
 def solve_any(chain: Chain, start: StateFunction | None, solve: Solver) -> ChainAnswer:
     """States that are never reached, or are left for good, get the logarithm −∞. Collective."""
-    weights = None if start is None else start(chain.grid.coordinates(chain.keys))
-    classes = closed_classes(chain, None if weights is None else weights > 0)
+    classes, weights = classes_from(chain, start)
     recurrent = classes.label >= 0
     if classes.count == 1 and not chain.team.any(not recurrent.all()):
         return solve(chain)
@@ -39,8 +38,6 @@ def solve_any(chain: Chain, start: StateFunction | None, solve: Solver) -> Chain
     if classes.count == 1:
         answer = solve(chain.restricted(recurrent))
         logs[recurrent], errors[recurrent] = answer.logs, answer.relative_errors
-    elif weights is None:
-        raise InputError(_name_classes(chain, classes))
     else:
         label = classes.label[recurrent]
         within, within_errors = _within_classes(chain, classes, solve)
@@ -49,6 +46,15 @@ def solve_any(chain: Chain, start: StateFunction | None, solve: Solver) -> Chain
         logs[recurrent] = within - totals[label] + chances[label]
         errors[recurrent] = within_errors + total_errors[label] + chance_errors[label]
     return ChainAnswer(logs, errors)
+
+
+def classes_from(chain: Chain, start: StateFunction | None) -> tuple[Classes, Floats]:
+    """The closed classes that the start leads to, and its weights. Without a start, several are refused. Collective."""
+    weights = np.ones(chain.owned) if start is None else start(chain.grid.coordinates(chain.keys))
+    classes = closed_classes(chain, None if start is None else weights > 0)
+    if start is None and classes.count > 1:
+        raise InputError(_name_classes(chain, classes))
+    return classes, weights
 
 
 def _name_classes(chain: Chain, classes: Classes) -> str:

@@ -27,6 +27,12 @@ _NUMBER = r"0[xXoObB]\w+|(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][-+]?\d+)?\w*"
 _LETTER = r"[\w\u0300-\u036f]"
 _TOKEN = re.compile(rf"(?P<number>{_NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>{_LETTER}+(?:\.{_LETTER}+)*)(?P<call>\s*\()?")
 _KEYWORDS = {"and", "or", "not", "if", "else"}
+_SLIPS = (
+    (r"(?<![<>=!])=(?!=)", "comparisons are written ==, !=, <= and >="),
+    (r"&&|\|\||!(?!=)", "logic is written and, or, not"),
+    (r"\?", "a choice is written a if condition else b"),
+    (r"%$", "% is the remainder; write 5% as 0.05"),
+)
 
 
 def _undefined_at(bad: Any, value: Any) -> Any:
@@ -116,8 +122,10 @@ class Expression:
             return f" v{len(aliases) - 1} {match['call'] or ''}"
 
         source = " ".join(_TOKEN.sub(alias, self.text).split())
-        if "#" in source:
-            raise self._refuse("'#' is not arithmetic")
+        if not source:
+            raise InputError("is empty")
+        if stray := re.search(r"#|[^\w\0-\x7f]", source):
+            raise self._refuse(f"'{stray[0]}' is not arithmetic")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -125,7 +133,9 @@ class Expression:
         except (RecursionError, MemoryError):
             raise self._refuse("too deep a nesting") from None
         except (SyntaxError, ValueError) as error:
-            raise self._refuse("too deep a nesting" if "too many nested" in str(error) else "invalid syntax") from None
+            slip = next((f" ({cause})" for pattern, cause in _SLIPS if re.search(pattern, source)), "")
+            cause = "too deep a nesting" if "too many nested" in str(error) else f"invalid syntax{slip}"
+            raise self._refuse(cause) from None
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 node.id = aliases.get(node.id, node.id)
@@ -152,6 +162,8 @@ class Expression:
         match node:
             case ast.BinOp(op=ast.BitXor()):
                 raise self._refuse("'^' is not arithmetic (a power is written **)")
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                raise self._refuse("'&' and '|' are not arithmetic (logic is written and, or, not)")
             case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)], [left, right]
             case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:

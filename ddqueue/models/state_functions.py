@@ -1,5 +1,6 @@
 """Turns what users write about a state, an expression or a Python function, into a state function."""
 
+import functools
 import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,7 +19,7 @@ Formula = float | str | Callable[[Any], Any]
 
 
 class States:
-    """What a user's function receives: `state.q1` or `state["q1"]` is an array over many states."""
+    """What a user's function receives: `state.q1` or `state["q1"]` is an array of doubles over many states."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self.__values = values
@@ -47,7 +48,7 @@ class UserFunction:
         self.expression: Expression | None = None
         self._evaluate: Callable[[Mapping[str, Any]], Any]
         if callable(formula):
-            self._evaluate = lambda values: formula(States(values))
+            self._evaluate = functools.partial(_call, formula, key)
             self.axes = list(range(len(grid.axes)))
         else:
             text = formula if isinstance(formula, str) else repr(real(formula, key))
@@ -56,8 +57,8 @@ class UserFunction:
             self.axes = [axis for axis, name in enumerate(grid.names) if name in self.expression.names]
 
     def __call__(self, coordinates: Coordinates) -> Floats:
-        # Copies, since a user's function may change its arguments.
-        values = {self._grid.names[axis]: coordinates[axis].astype(np.int64) for axis in self.axes}
+        # Copies, since a user's function may change its arguments; and doubles, since integers overflow in silence.
+        values = {self._grid.names[axis]: coordinates[axis].astype(np.float64) for axis in self.axes}
         with located(self._key), np.errstate(all="ignore"):
             result = np.asarray(self._evaluate({**self._parameters, **values}))
             if result.dtype.kind not in "biuf" or result.shape not in ((), coordinates[0].shape):
@@ -65,9 +66,22 @@ class UserFunction:
             doubles = np.broadcast_to(result.astype(np.float64, copy=False), coordinates[0].shape)
             if self._finite and not np.isfinite(doubles).all():
                 first = int(np.argmin(np.isfinite(doubles)))
-                state = self._grid.describe(int(self._grid.keys(coordinates)[first]))
-                raise InputError(f"is {doubles[first]} at {state}; it must be finite in every state")
+                state = ", ".join(f"{n} = {x[first]}" for n, x in zip(self._grid.names, coordinates, strict=True))
+                value = "undefined (NaN)" if np.isnan(doubles[first]) else doubles[first]
+                raise InputError(f"is {value} at {state}; it must be finite in every state")
         return doubles
+
+
+def _call(function: Callable[[States], Any], key: str, values: Mapping[str, Any]) -> Any:
+    try:
+        return function(States(values))
+    except (ValueError, TypeError, IndexError) as error:
+        if not isinstance(error, InputError):
+            error.add_note(
+                f"The function of {key} gets arrays of doubles, for many states at once: "
+                "use numpy.where for `if`, & and | for `and` and `or`, and .astype(int) for an index."
+            )
+        raise
 
 
 def with_user_measures(

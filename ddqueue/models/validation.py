@@ -32,10 +32,10 @@ def real(value: object, key: str, lowest: float = -math.inf, highest: float = ma
     if not math.isfinite(number):
         raise InputError(f"must be a finite number, not {number}", key)
     if number < lowest:
-        need = "must not be negative" if lowest == 0 else f"must be at least {lowest:g}"
+        need = "must not be negative" if lowest == 0 else f"must be at least {lowest:.16g}"
         raise InputError(f"{need}, but is {number:.15g}", key)
     if number > highest:
-        raise InputError(f"must be at most {highest:g}, but is {number:.15g}", key)
+        raise InputError(f"must be at most {highest:.16g}, but is {number:.15g}", key)
     return number
 
 
@@ -57,7 +57,7 @@ def whole(value: object, key: str, lowest: float = 0, highest: float = 2**53) ->
 
 
 def listed(value: object, key: str, what: str) -> tuple[Any, ...]:
-    if isinstance(value, str) or not isinstance(value, Sequence | np.ndarray):
+    if isinstance(value, str) or not isinstance(value, Sequence | np.ndarray) or getattr(value, "ndim", 1) == 0:
         raise InputError(f"must be a list of {what}, not {reprlib.repr(value)}", key)
     return tuple(value)
 
@@ -82,7 +82,7 @@ def known(name: object, names: Iterable[str], key: str, what: str) -> str:
     """The name of something that the model defines elsewhere."""
     names = list(names)
     if not isinstance(name, str):
-        raise InputError(f"must be the name of a {what}, not {reprlib.repr(name)}", key)
+        raise InputError(f"must be the name of one {what}, not {reprlib.repr(name)}", key)
     if name not in names:
         raise InputError(f"unknown {what} '{name}'; {suggestion(name, names)}", key)
     return name

@@ -128,7 +128,10 @@ class Companions:
 
 def _read(path: Path, parse: Callable[[Text], T]) -> T:
     with located(file=str(path)):
-        return parse(Text(as_utf8(read_data(path))))
+        data = as_utf8(read_data(path))
+        if not data or data.isspace():
+            raise InputError("is empty, as after a failed export: write it again, or remove it")
+        return parse(Text(data))
 
 
 def _declared_labels(text: Text) -> dict[str, str]:

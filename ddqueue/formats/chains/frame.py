@@ -76,7 +76,7 @@ def _plain_values(cells: list[str]) -> Floats | None:
 
 
 def find_table(rows: list[Row]) -> Table:
-    rows = _without_totals(_without_margin(rows))
+    rows = _without_totals(_without_margin(_names_first(rows)))
     data = [place for place, row in enumerate(rows) if row.is_data]
     if not data:
         raise next((row.not_a_number() for row in rows if row.has_numbers), InputError("holds no matrix of numbers"))
@@ -91,6 +91,24 @@ def find_table(rows: list[Row]) -> Table:
         if above and above.has_numbers and above.width >= rows[data[0]].width:
             raise above.not_a_number() from None
         raise
+
+
+def _names_first(rows: list[Row]) -> list[Row]:
+    """Where one column names the rows just as a header names columns, put it first, and drop the columns of notes."""
+    numeric = [place for place, row in enumerate(rows) if row.has_numbers]
+    if len(numeric) < 2 or numeric[0] == 0 or all(rows[place].is_data for place in numeric):
+        return rows
+    header, body = rows[numeric[0] - 1], rows[numeric[0] : numeric[-1] + 1]
+    columns = list(itertools.zip_longest(header.cells, *(row.cells for row in body), fillvalue=""))
+    wordy = [k for k, (_, *cells) in enumerate(columns) if not any(map(is_number, cells))]
+    for naming in wordy:
+        names = set(columns[naming][1:])
+        if len(names) == len(body) and "" not in names and names <= set(header.cells):
+            kept = [k for k, column in enumerate(columns) if k != naming and (k not in wordy or column[0] in names)]
+            cells = zip(*(columns[k] for k in (naming, *kept)), strict=True)
+            table = [Row.of(row.line, list(own)) for row, own in zip([header, *body], cells, strict=True)]
+            return [*rows[: numeric[0] - 1], *table, *rows[numeric[-1] + 1 :]]
+    return rows
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:

@@ -28,7 +28,10 @@ def read(path: Path) -> Contents:
     data = read_data(path)
     if data.startswith(b"PK\x03\x04"):
         raise InputError("is a workbook or an archive, not text: save the sheet as CSV")
-    return parse(as_utf8(data, names_matter=False).decode())
+    contents = parse(as_utf8(data, names_matter=False).decode())
+    if not "".join(contents.origin.names).isascii():
+        as_utf8(data)  # A title may be in any code page, but the states' names are shown.
+    return contents
 
 
 def parse(text: str) -> Contents:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ddqueue.formats.tables import Reader, word
+from ddqueue.formats.tables import Reader, refuse_misplaced, word
 from ddqueue.models.closed import ClosedNetwork, Station
 
 
@@ -13,5 +13,7 @@ def read(table: Mapping[str, Any], reader: Reader) -> ClosedNetwork:
     def servers(value: object) -> object:
         return math.inf if word(value) == "inf" and value not in reader.parameters else reader.number(value)
 
-    station = functools.partial(reader.build, Station, servers=servers, routing=reader.by_name(reader.number))
-    return reader.build(ClosedNetwork, table, stations=reader.by_name(station))
+    refuse_misplaced(table, reader.parameters, ["customers"])
+    routing = reader.by_name(reader.number, "target = probability")
+    station = functools.partial(reader.build, Station, servers=servers, routing=routing)
+    return reader.build(ClosedNetwork, table, stations=reader.by_name(station, "stations, each headed [stations.NAME]"))

@@ -21,19 +21,21 @@ def read(table: Mapping[str, Any], reader: Reader) -> Network:
         Queue,
         overflow=lambda names: [names] if isinstance(names, str) else names,
         helped_by=unchanged,
-        routing=reader.by_name(reader.number),
+        routing=reader.by_name(reader.number, "target = probability"),
         blocking=word,
         sources=reader.each(functools.partial(reader.build, Source)),
         batch=functools.partial(_weights, reader),
         negative_batch=functools.partial(_weights, reader),
     )
-    return reader.build(Network, table, queues=reader.by_name(queue), measures=unchanged)
+    return reader.build(
+        Network, table, queues=reader.by_name(queue, "queues, each headed [queues.NAME]"), measures=unchanged
+    )
 
 
 def _weights(reader: Reader, law: object) -> object:
     """A list of weights, or a formula in the size k up to a largest size."""
     if not isinstance(law, Mapping):
-        return reader.each(reader.number)(law)
+        return reader.each(reader.number, "weights for the sizes 1, 2, … (pairs are [0, 1])")(law)
     keys = fold_keys(law, ["weight", "max"], ["weight", "max"])
     with located("max"):
         sizes = np.arange(1, validation.whole(reader.number(keys["max"]), "", 1, LARGEST_BATCH) + 1)

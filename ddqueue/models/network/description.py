@@ -13,6 +13,8 @@ from ddqueue.models.base import Formulation, Model
 from ddqueue.models.state_functions import Formula
 
 _SINGLE = (1.0,)
+# Far more than any method can solve. Merely listing the flows of thousands would take minutes.
+MOST_QUEUES = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +60,8 @@ class Queue:
 
     def __post_init__(self) -> None:
         sources = check.listed(self.sources, "sources", "sources")
+        if isinstance(self.capacity, float) and self.capacity == math.inf:
+            raise InputError("must be finite: take one at which full_probability is negligible", "capacity")
         check.settle(
             self,
             capacity=check.whole(self.capacity, "capacity", 1),
@@ -95,7 +99,8 @@ def _size_law(weights: object, key: str) -> tuple[float, ...]:
         raise InputError(f"the weight of size {size} is {weights[size - 1]}; it must be finite and not negative", key)
     if not weights.any():
         raise InputError("needs at least one positive weight", key)
-    law = np.trim_zeros(weights / weights.max(), "b").astype(np.float64)
+    law = weights.astype(np.float64) / weights.max()
+    law = law[: np.flatnonzero(law)[-1] + 1]
     return tuple((law / math.fsum(law)).tolist())
 
 
@@ -126,6 +131,12 @@ class Network(Model):
             raise InputError("a network needs at least one queue", "queues")
         for name, queue in self.queues.items():
             check.instance(queue, Queue, f"queues.{name}")
+        if len(self.queues) > MOST_QUEUES:
+            digits = sum(math.log10(queue.capacity + 1) for queue in self.queues.values())
+            cause = (
+                f"{len(self.queues):,} queues make about 1e{digits:.0f} states, and the limit is {MOST_QUEUES} queues"
+            )
+            raise InputError(cause, "queues")
         for name in self.queues:
             with located(f"queues.{name}"):
                 self._check_links(name)

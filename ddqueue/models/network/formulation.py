@@ -4,6 +4,8 @@ import functools
 import itertools
 import math
 
+import numpy as np
+
 from ddqueue.chain.assembly import assemble
 from ddqueue.chain.chain import Chain
 from ddqueue.chain.functions import AxisFunction, Product, StateFunction, SumOfProducts
@@ -87,6 +89,11 @@ class NetworkFormulation(Formulation):
                     levels[name] = level
         means = {name: formula for name, formula in formulas.items() if name not in levels}
         measures = with_user_measures(standard, means, self.grid, self.parameters) | levels
+        # A formula that is undefined in an empty or a full network is found now, not after the solve.
+        corners = [np.array([0, size - 1]) for size in self.grid.shape]
+        for name in means:
+            if isinstance(measure := measures[name], Mean):
+                measure.function(corners)
         return {name: measures[name] for name in (*standard, *formulas)}
 
     @property
