@@ -21,6 +21,9 @@ _LAUNCH_VARIABLES = {
 _MPI_LIBRARY = re.compile(r"libmpi(ch)?(-[0-9a-f]+)?\.so(\.\d+)*")
 _REBUILD = "load one MPI module, and reinstall mpi4py, petsc and petsc4py against it (scripts/setup.sh does this)"
 
+# Whether all ranks of the world will start PETSc at the same point. A solve on a part of the world clears it.
+whole_world = True
+
 
 def _size_variable() -> str:
     return next((name for name in _LAUNCH_VARIABLES if os.environ.get(name, "").isdecimal()), "")
@@ -114,10 +117,10 @@ def start_petsc(arguments: list[str]) -> Any:
     petsc4py.lib.ImportPETSc()
     if len(libraries := loaded_libraries()) > 1:
         raise MethodError(f"mpi4py and PETSc use different MPI libraries, {' and '.join(libraries)}: {_REBUILD}")
-    petsc4py.init(arguments)
+    petsc4py.init(arguments, comm=None if whole_world else MPI.COMM_SELF)
     from petsc4py import PETSc
 
-    if MPI.COMM_WORLD.Get_size() > 1 and PETSc.COMM_WORLD.getSize() == 1:
+    if whole_world and MPI.COMM_WORLD.Get_size() > 1 and PETSc.COMM_WORLD.getSize() == 1:
         raise MethodError(
             f"PETSc sees one rank where mpi4py sees several, so it was built without this MPI: {_REBUILD}"
         )
