@@ -104,10 +104,8 @@ def _rows(report: dict[str, Any]) -> list[list[str]]:
     if report["petsc_error"]:
         rows.append(["petsc", f"not available, so runs use one process: {report['petsc_error']}"])
     else:
-        limit = (
-            "2,147,483,647 states; docs/clusters.md says how to get 64" if report["index_bits"] == 32 else "any size"
-        )
-        rows.append(["indices", f"{report['index_bits']}-bit, for chains of up to {limit}"])
+        limit = ", for up to 2,147,483,647 states; docs/clusters.md says how to get 64" * (report["index_bits"] == 32)
+        rows.append(["indices", f"{report['index_bits']}-bit{limit}"])
     rows += [["library", path] for path in report["libraries"]]
     missing = [name for name, built in report["kernels"].items() if not built]
     rows.append(["kernels", f"{', '.join(missing)} missing: reinstall with a C compiler" if missing else "all built"])

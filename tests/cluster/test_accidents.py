@@ -24,14 +24,14 @@ def assert_resumes(done, ranks):
 
 
 def test_a_signal_to_one_rank_stops_all_and_other_ranks_go_on(tmp_path):
-    done = run_ddqueue(*SOLVE, "--checkpoint", tmp_path, ranks=3, env=accident("term step 5 2"))
+    done = run_ddqueue(*SOLVE, "--checkpoint", tmp_path, ranks=3, env=accident("term offer 2 2"))
     assert (done.returncode, done.stdout) == (75, "")
     assert done.stderr.count("stopped by a signal at step") == 1
     assert_resumes(run_ddqueue(*SOLVE, "--checkpoint", tmp_path, ranks=2), 2)
 
 
 def test_killed_while_it_writes_a_checkpoint_it_resumes_on_other_ranks(tmp_path):
-    done = run_ddqueue(*SOLVE, "--checkpoint", tmp_path, ranks=2, env=accident("kill write 3 1", SAVE_ALWAYS="1"))
+    done = run_ddqueue(*SOLVE, "--checkpoint", tmp_path, ranks=2, env=accident("kill write 2 1", SAVE_ALWAYS="1"))
     assert done.returncode not in (0, 75) and '"measures"' not in done.stdout
     assert list(tmp_path.glob(".*.partial"))
     assert_resumes(run_ddqueue(*SOLVE, "--checkpoint", tmp_path, ranks=3), 3)

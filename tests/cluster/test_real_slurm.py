@@ -22,10 +22,17 @@ pytestmark = [
 
 
 @pytest.fixture(scope="module")
-def slurm():
+def daemons():
     assert not MISSING
     with private_slurm.running() as running:
         yield running
+
+
+@pytest.fixture
+def slurm(daemons):
+    yield daemons
+    # A job that a failed test left would keep the next one's waiting.
+    daemons.cancel_all()
 
 
 def submit(slurm, folder, *words, env=None):
@@ -34,20 +41,26 @@ def submit(slurm, folder, *words, env=None):
     return script, job, folder / f"slurm-{job}.out"
 
 
+def wait_until_it_waits(slurm, job, log):
+    wait_for(lambda: (log.parent / "waiting").exists() or slurm.end_state(job), "the solve")
+    assert not slurm.end_state(job), log.read_text()
+
+
 def test_the_daemons_listen_on_loopback_only(slurm):
     for daemon in ("slurmctld", "slurmd"):
-        assert listening_addresses(slurm.pid(daemon)) == {"0100007F"}
+        assert listening_addresses(slurm.daemons[daemon].pid) == {"0100007F"}
 
 
 def test_a_job_is_warned_requeues_itself_resumes_and_is_right(slurm, tmp_path):
     shutil.copy(MODEL[0], tmp_path / f"{AWKWARD}.toml")
     words = ["solve", f"{AWKWARD}.toml", *SOLVE[2:], "--output", AWKWARD, "--ranks", 2]
-    script, job, log = submit(slurm, tmp_path, *words, env=accident("await step 6 all"))
+    script, job, log = submit(slurm, tmp_path, *words, env=accident("await offer 2 all"))
     assert "srun --kill-on-bad-exit=1 --mpi=pmi" in script
     assert slurm.run("squeue", "-h", f"--jobs={job}", "-o%j").stdout == AWKWARD + "\n"
-    wait_for(lambda: (tmp_path / "waiting").exists() or slurm.field(job, "JobState") == "FAILED", "the solve")
+    wait_until_it_waits(slurm, job, log)
     # This is how --signal=B:USR1 arrives, without the wait for the time limit.
     slurm.run("scancel", "--batch", "--signal=USR1", job)
+    slurm.hasten_restart(job)
     assert slurm.wait_for_end(job) == "COMPLETED", log.read_text()
     assert slurm.field(job, "Restarts") == "1"
     assert "stopped by a signal at step" in log.read_text()
@@ -59,11 +72,17 @@ def test_a_job_is_warned_requeues_itself_resumes_and_is_right(slurm, tmp_path):
 
 
 def test_a_cancelled_job_stays_cancelled(slurm, tmp_path):
-    _, job, _ = submit(slurm, tmp_path, *SOLVE, env=accident("await step 6 all"))
-    wait_for((tmp_path / "waiting").exists, "the solve")
+    _, job, log = submit(slurm, tmp_path, *SOLVE, env=accident("await offer 2 all"))
+    wait_until_it_waits(slurm, job, log)
     slurm.run("scancel", job)
     assert slurm.wait_for_end(job) == "CANCELLED"
     assert slurm.field(job, "Restarts") == "0"
+
+
+def test_a_rank_that_dies_fails_the_job_and_it_is_not_requeued(slurm, tmp_path):
+    _, job, log = submit(slurm, tmp_path, *SOLVE, "--ranks", 2, env=accident("kill offer 2 1"))
+    assert slurm.wait_for_end(job) == "FAILED"
+    assert slurm.field(job, "Restarts") == "0" and '"measures"' not in log.read_text()
 
 
 def test_a_study_runs_as_a_job(slurm, tmp_path):

@@ -16,6 +16,7 @@ from pathlib import Path
 POINTS = {
     "build": ("ddqueue.models.network.formulation", "NetworkFormulation", "build"),
     "step": ("ddqueue.methods.job", "Job", "step"),
+    "offer": ("ddqueue.formats.checkpoint", "FolderKeeper", "offer"),
     "write": ("ddqueue.formats.shared_file", "SharedFile", "write"),
     "publish": ("ddqueue.formats", "atomic", "publish"),
 }
@@ -36,7 +37,6 @@ def _signal_and_hang_in_c():
 
 
 ACCIDENTS = {
-    "usr1": lambda: os.kill(os.getpid(), signal.SIGUSR1),
     "term": lambda: os.kill(os.getpid(), signal.SIGTERM),
     "kill": lambda: os.kill(os.getpid(), signal.SIGKILL),
     "raise": lambda: 1 / 0,
@@ -51,12 +51,13 @@ def _arrange(what, point, count, rank):
     from ddqueue.parallel import signals, team
 
     signals.SHORT_PATIENCE, team._GRACE_SECONDS = (0.3, 0.3) if what in ("hang", "raise") else (200, 200)
-    if os.environ.get("SAVE_ALWAYS"):
-        checkpoint.SHORTEST_PERIOD = checkpoint.PERIOD_PER_SAVE = 0
+    # On a slow machine, a save by the clock would change which write is which.
+    checkpoint.SHORTEST_PERIOD = 0 if os.environ.get("SAVE_ALWAYS") else 1e6
+    checkpoint.PERIOD_PER_SAVE = 0
     module, owner, name = POINTS[point]
     owner = getattr(importlib.import_module(module), owner)
     original, arrivals = getattr(owner, name), []
-    own_rank = os.environ.get("OMPI_COMM_WORLD_RANK") or os.environ.get("PMI_RANK") or "0"
+    own_rank = next(filter(None, map(os.environ.get, ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID"))), "0")
 
     def watched(*arguments):
         arrivals.append(None)
