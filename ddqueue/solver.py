@@ -79,6 +79,8 @@ def team_of(comm: Any) -> Team:
     if comm is not None and not comm:
         raise InputError("is the null communicator: only the ranks that belong to a communicator call with it", "comm")
     team = Team(launch.world() if comm is None else comm)
+    if (world := launch.world()) is not None:
+        launch.whole_world = not team.any(team.size < world.Get_size() or not launch.whole_world)
     # A process alone keeps no communicator, so that its solution can be pickled.
     return team if team.size > 1 else Team()
 

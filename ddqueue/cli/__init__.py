@@ -5,7 +5,6 @@ One that sets the default `rest` is given the words that it does not know.
 """
 
 import argparse
-import atexit
 import contextlib
 import difflib
 import importlib
@@ -14,7 +13,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 from ddqueue.errors import Error, InputError, Stopped, suggestion
@@ -117,25 +116,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run_command(words: list[str], team: "Team") -> int:
     with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
         arguments = parse(words)
-    with _libraries_to_standard_error() if getattr(arguments, "petsc", "") else contextlib.nullcontext():
-        return arguments.run(arguments, team)
+    if getattr(arguments, "petsc", "") and sys.stdout is sys.__stdout__:
+        _keep_standard_output_for_results()
+    return arguments.run(arguments, team)
 
 
-@contextlib.contextmanager
-def _libraries_to_standard_error() -> Iterator[None]:
-    """PETSc's monitors and views print to standard output, where they would spoil the result."""
-    if sys.stdout is not sys.__stdout__:
-        yield
-        return
+def _keep_standard_output_for_results() -> None:
+    """From now on what C libraries print, such as PETSc's monitors and views, goes to standard error."""
     sys.stdout.flush()
-    with open(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors) as results:
-        os.dup2(2, 1)
-        try:
-            with contextlib.redirect_stdout(results):
-                yield
-        finally:
-            os.dup2(results.fileno(), 1)
-            atexit.register(os.dup2, 2, 1)  # -log_view prints as the process ends
+    results = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    # Where these two differ, petsc4py prints to the first.
+    vars(sys).update(stdout=results, __stdout__=results)
+    os.dup2(2, 1)
 
 
 def run_on_world(program: Callable[["Team"], int]) -> int:

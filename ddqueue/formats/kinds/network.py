@@ -27,9 +27,8 @@ def read(table: Mapping[str, Any], reader: Reader) -> Network:
         batch=functools.partial(_weights, reader),
         negative_batch=functools.partial(_weights, reader),
     )
-    return reader.build(
-        Network, table, queues=reader.by_name(queue, "queues, each headed [queues.NAME]"), measures=unchanged
-    )
+    queues = reader.by_name(queue, "queues, each headed [queues.NAME]")
+    return reader.build(Network, table, queues=queues, measures=unchanged)
 
 
 def _weights(reader: Reader, law: object) -> object:
