@@ -1,6 +1,7 @@
 """`ddqueue scaling`."""
 
 import argparse
+import dataclasses
 import importlib.util
 import json
 import shlex
@@ -13,6 +14,7 @@ from ddqueue.cli import flags
 from ddqueue.cli.progress import ProgressDisplay
 from ddqueue.errors import ConvergenceError, InputError, MethodError, located
 from ddqueue.formats import atomic
+from ddqueue.formats.provenance import versions
 from ddqueue.methods.registry import METHODS
 from ddqueue.models import validation
 from ddqueue.parallel import launch, launcher, petsc, signals
@@ -94,7 +96,7 @@ def run(arguments: argparse.Namespace, team: Team) -> int:
             if folder:
                 close_journal(folder)
             raise InputError(rows[0]["error"])
-        record = {"format": RESULT_FORMAT, "runs": rows}
+        record = {"format": RESULT_FORMAT, "runs": rows, "study": dataclasses.asdict(study), "versions": versions()}
         print(json.dumps(record, indent=2) if arguments.json else tables.as_table(rows), flush=True)
         if folder:
             with signals.undisturbed():

@@ -243,6 +243,14 @@ def test_a_stopped_sweep_resumes_and_a_changed_file_is_solved_again(trunk, tmp_p
     assert run("1:3").best.measures["q.loss_probability"] == pytest.approx(erlang_b(3, 5)) and len(solved) == 3
 
 
+def test_a_sweep_says_what_made_it(trunk):
+    flags = ["--method", "sor", "--option", "max_iterations=9999", "--tol", "1e-6"]
+    result = swept(trunk, "--vary", "lines=4,5", *flags)
+    assert (result["method"], result["options"], result["tol"]) == ("sor", {"max_iterations": "9999"}, 1e-6)
+    assert (result["model"]["file"], result["model"]["queues"]["q"]["servers"]) == (str(trunk), 4)
+    assert result["versions"]["ddqueue"] == ddqueue.__version__
+
+
 def test_points_with_python_functions_are_never_taken_from_the_journal(tmp_path):
     for factor in (1, 2):
 
@@ -271,11 +279,15 @@ def test_a_sweep_needs_a_file_or_a_function(trunk):
 
 
 def sweeps_on_ranks(folder):
+    from mpi4py import MPI
+
     points.SMALL_STATES, schedule._ROUND_SECONDS = 200, 0.02
     path, keys = CASES / "overflow2.toml", {"minimize": "q1.wait_percentile(99) / n", "output": folder}
     values = [2, *range(6, 14), 20, 24]
     first, resumed = (ddqueue.sweep(path, {"n": values}, **keys) for _ in range(2))
     lone = ddqueue.sweep(path, {"n": [8]}, method="multilevel")
+    if MPI.COMM_WORLD.rank == 1:
+        assert ddqueue.sweep(path, {"n": [20]}, comm=MPI.COMM_SELF).points[0].ranks == 1
     return first.to_dict(), resumed.to_dict(), lone.to_dict()
 
 

@@ -156,6 +156,8 @@ class Slurm:
     def hasten_restart(self, job):
         """SLURM holds a requeued job back for two minutes, until the credentials of its last start have expired."""
         wait_for(lambda: self.field(job, "JobState") == "PENDING" or self.end_state(job), "the requeue")
+        # The new steps get the numbers of the old ones, which must have given up their sockets.
+        wait_for(lambda: not list(self.folder.glob(f"spool/*[._]{job}.*")) or self.end_state(job), "the old steps")
         # A credential from the same second as the revocation would count as revoked.
         time.sleep(2)
         self.run("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)

@@ -34,13 +34,14 @@ def run_script(text, folder, srun, state="RUNNING", restarts=0):
     return done.returncode, (folder / "requeued").exists()
 
 
-WARNED = "trap 'exit {}' USR1; kill -USR1 $PPID; while :; do sleep 0.02; done"
+WARNED = "trap 'echo result; exit {}' USR1; kill -USR1 $PPID; while :; do sleep 0.02; done"
 
 
 @pytest.mark.parametrize(
     ("srun", "job", "outcome"),
     [
-        ("exit 0", {}, (0, False)),
+        ("echo result", {}, (0, False)),
+        ("exit 0", {}, (1, False)),
         ("exit 1", {}, (1, False)),
         ("exit 137", {}, (137, False)),
         ("exit 75", {}, (75, True)),
@@ -57,6 +58,15 @@ def test_it_requeues_only_a_job_that_was_stopped(srun, job, outcome, tmp_path, m
     assert run_script(script(CASES / "far-tail.toml"), tmp_path, srun, **job) == outcome
 
 
+@pytest.mark.parametrize(("srun", "kept"), [("echo result", False), ("exit 0", True), ("exit 1", True)])
+def test_its_own_checkpoint_is_removed_only_after_a_result(srun, kept, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ddqueue-7.checkpoint").mkdir()
+    run_script(script(CASES / "far-tail.toml"), tmp_path, srun)
+    assert (tmp_path / "ddqueue-7.checkpoint").exists() == kept
+    assert capfd.readouterr().out == ("" if kept else "result\n")
+
+
 @pytest.mark.parametrize("name", ["a b", "$(touch hit)`touch hit`", "'\"\\{x}*", "a\n#SBATCH --x\r", "é\udcff"])
 def test_names_stay_text(name, tmp_path, monkeypatch):
     (tmp_path / name).mkdir()
@@ -65,7 +75,7 @@ def test_names_stay_text(name, tmp_path, monkeypatch):
     words = ["solve", f"{name}.toml", "--checkpoint", name]
     text, record = script(*words), tmp_path / "record"
     dump = f"import json, os, sys; json.dump([os.getcwd(), *sys.argv[1:]], open('{record}', 'w'))"
-    assert run_script(text, tmp_path, f'{sys.executable} -c "{dump}" "$@"') == (0, False)
+    assert run_script(text, tmp_path, f'{sys.executable} -c "{dump}" "$@"; echo result') == (0, False)
     assert json.loads(record.read_text()) == [str(tmp_path / name), "-n", "1", sys.executable, "-m", "ddqueue", *words]
     assert "\n#SBATCH --x" not in text and not list(tmp_path.rglob("hit"))
 

@@ -1,6 +1,7 @@
 """`sweep`: a model solved over a grid of settings, and the best of them."""
 
 import contextlib
+import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -12,12 +13,13 @@ from ddqueue.analysis.sweep.points import Outcome, PointSolver
 from ddqueue.analysis.sweep.result import Point, Sweep
 from ddqueue.analysis.sweep.schedule import outcomes
 from ddqueue.errors import InputError, Stopped, located
-from ddqueue.formats import atomic
+from ddqueue.formats import atomic, provenance
 from ddqueue.methods.job import Progress
 from ddqueue.models import validation
-from ddqueue.parallel import launch, signals
+from ddqueue.parallel import signals
+from ddqueue.parallel.petsc import Options
 from ddqueue.parallel.team import Team
-from ddqueue.solver import checked_tolerance
+from ddqueue.solver import checked_tolerance, team_of
 
 __all__ = ["Sweep", "sweep"]
 
@@ -53,7 +55,9 @@ def sweep(
     >>> sweep(trunk, {"lines": range(10, 25)}, minimize="lines", subject_to="q.loss_probability <= 0.01").best.set
     {'lines': 18}
     """
-    team = Team(launch.world() if comm is None else comm)
+    team = team_of(comm)
+    if team.size == 1:
+        team = Team(comm)  # without its communicator, a rank that sweeps alone would solve with the whole world
     with team.guarded():
         with team.agreed():
             if minimize is not None and maximize is not None:
@@ -66,6 +70,7 @@ def sweep(
             with located(file=family.file):
                 goal = Goal(minimize, maximize, constraints, known, parameters)
             keywords = {"method": method, "tol": checked_tolerance(tol), "options": options or {}, "petsc": petsc}
+            record = _record(family, keywords)
         results = None if output is None else atomic.prepare_folder(team, output, "--output")
         saves = None if checkpoint is None else atomic.prepare_folder(team, checkpoint, "--checkpoint")
         journal = Journal(team, results or saves)
@@ -83,11 +88,21 @@ def sweep(
             maximize=maximize,
             subject_to=constraints,
             shown=list(dict.fromkeys([*goal.measures_used, *shown])) or reported,
-            tol=float(tol),
+            versions=team.broadcast(provenance.versions()),
+            **record,
         )
         if results:
             atomic.on_first_rank(team, lambda: save_sweep(result, results))
     return result
+
+
+def _record(family: Family, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """What made the sweep, as plain data."""
+    options = dict(validation.named(keywords["options"], "options", "options"))
+    if petsc := Options(validation.instance(keywords["petsc"], str, "petsc")).given:
+        options["petsc"] = petsc
+    record = {"tol": keywords["tol"], "method": keywords["method"], "options": options}
+    return json.loads(json.dumps(record | {"model": provenance.model_record(family.first_model())}, default=str))
 
 
 def _texts(given: str | Sequence[str], flag: str) -> list[str]:

@@ -76,6 +76,9 @@ class Family:
         shown = [name for setting, _ in ends for name in with_measures(self._plain_model(setting), self._asked)[1]]
         return list(dict.fromkeys(measures)), list(dict.fromkeys(shown)), list(self.parameters(ends[0][0]))
 
+    def first_model(self) -> Model:
+        return self._first_valid(self.settings)[1]
+
     def _first_valid(self, settings: Iterable[Setting]) -> tuple[Setting, Model]:
         first: Exception | None = None
         for setting in settings:

@@ -26,7 +26,8 @@ class Journal:
         self.earlier = atomic.on_first_rank(team, self._read) if self.path else {}
 
     def add(self, entries: Iterable[tuple[str, Point]]) -> None:
-        lines = [json.dumps({"key": key, **point.to_dict()}, allow_nan=False) + "\n" for key, point in entries]
+        records = ({"format": RESULT_FORMAT, "key": key, **point.to_dict()} for key, point in entries)
+        lines = [json.dumps(record, allow_nan=False) + "\n" for record in records]
         if self.path and lines:
             atomic.on_first_rank(self._team, lambda: self._append("".join(lines)))
 
@@ -41,7 +42,8 @@ class Journal:
             # A line that a killed run left unfinished is solved again.
             with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
                 record = json.loads(line)
-                points[record["key"]] = read_point(record)
+                if record["format"] == RESULT_FORMAT:
+                    points[record["key"]] = read_point(record)
         return points
 
     def _append(self, text: str) -> None:

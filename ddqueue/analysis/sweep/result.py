@@ -45,7 +45,8 @@ class Sweep:
     """The points of a sweep, with the last varied parameter changing fastest, and the best of them.
 
     `best` is None without an objective or a feasible point, or if `doubt` says why none can be named.
-    `shown` lists the measures in the table. The fields are those of the JSON result, the same on every rank.
+    `shown` lists the measures in the table, and `model` describes the first valid point's model.
+    The fields are those of the JSON result, the same on every rank.
     """
 
     points: list[Point]
@@ -56,6 +57,10 @@ class Sweep:
     subject_to: list[str]
     shown: list[str]
     tol: float
+    method: str
+    options: dict[str, Any]
+    model: dict[str, Any]
+    versions: dict[str, str]
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""

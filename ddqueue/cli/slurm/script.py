@@ -26,17 +26,26 @@ _TEMPLATE = """\
 # Load the modules that ddqueue was installed with here, if sbatch does not inherit them.
 export {threads}
 cd -- {folder} || exit 1
+printed=$(mktemp) || exit 1
+trap 'rm -f "$printed"' EXIT
 
 # SLURM warns this shell before the time limit, and it passes the warning on.
 warned= launched=
 trap 'warned=1; kill -USR1 $launched 2>/dev/null' USR1
-{command} &
+{command} >"$printed" &
 launched=$!
 [ -n "$warned" ] && kill -USR1 "$launched"
 # A signal cuts `wait` short.
 while kill -0 "$launched" 2>/dev/null; do wait "$launched"; done
 wait "$launched"
 status=$?
+cat "$printed"
+
+# srun can end with 0 when it has failed to start any task.
+if [ "$status" = 0 ] && [ ! -s "$printed" ]; then
+    echo "ddqueue: the launcher ended without a result" >&2
+    status=1
+fi
 
 # 75 means stopped and saved. A warning during start-up, or a launcher's own clean-up, can give others.
 case $status,$warned in
