@@ -36,17 +36,10 @@ def run_commands(commands, hidden, env=None):
 
 def solve_with_every_plain_method(hidden):
     trials = [(cases(name)[0], method) for name, methods in FITTING.items() for method in methods]
-    commands = [
-        [
-            "solve",
-            CASES / row["model"],
-            "--json",
-            "--method",
-            method,
-            *(f"--set={k}={v}" for k, v in row["set"].items()),
-        ]
-        for row, method in trials
-    ]
+    commands = []
+    for row, method in trials:
+        settings = [f"--set={name}={value}" for name, value in row["set"].items()]
+        commands.append(["solve", CASES / row["model"], "--json", "--method", method, *settings])
     commands += [["solve", CHAINS / "two-wells.tra"], ["check", CASES / "tandem3.toml", "--set", "n=100"]]
     runs, imported = run_commands(commands, hidden)
     assert [messages for status, _, messages in runs if status] == []

@@ -1,6 +1,7 @@
 """`ddqueue solve`."""
 
 import argparse
+import time
 
 from ddqueue.cli import flags
 from ddqueue.cli.progress import ProgressDisplay
@@ -13,11 +14,14 @@ add_arguments = flags.add_solve_flags
 
 
 def run(arguments: argparse.Namespace, team: Team) -> int:
+    started = time.perf_counter()
     model, keywords = flags.load_model(arguments, team), flags.solve_keywords(arguments)
+    reading = team.broadcast(time.perf_counter() - started)
     if arguments.output is not None:
         atomic.prepare_folder(team, arguments.output, "--output")
     with ProgressDisplay(team, arguments.quiet) as progress:
         solution = solve(model, comm=team.comm, progress=progress, checkpoint=arguments.checkpoint, **keywords)
+    solution.seconds["total"] += reading
     with signals.undisturbed():
         try:
             if arguments.output is not None:

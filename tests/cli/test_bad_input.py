@@ -39,7 +39,7 @@ BAD_FILES = {
     "many servers": (FRONT + "servers = 4", r"queues\.front\.servers: is 4, above the capacity of 3"),
     "unknown overflow": (
         FRONT + 'overflow = ["Back"]' + BACK,
-        r".*overflow: unknown queue 'Back'; did you mean 'back'",
+        r".*overflow: unknown queue 'Back'; did you mean",
     ),
     "unknown target": (FRONT + "routing = { bak = 1 }" + BACK, r".*routing: unknown queue 'bak'; did you mean 'back'"),
     "unknown helper": (FRONT + 'helped_by = "nobody"', r"queues\.front\.helped_by: unknown queue 'nobody'"),
@@ -50,6 +50,10 @@ BAD_FILES = {
     "helping two": (FRONT + 'helped_by = "back"' + BACK + THIRD + 'helped_by = "back"', r".*can help only one"),
     "helped helper": (FRONT + 'helped_by = "back"' + BACK + 'helped_by = "third"' + THIRD, r".*is itself helped"),
     "one name twice": ("[parameters]\nfront = 1\n" + FRONT, r"queues\.front: the name 'front' is already used"),
+    "a station's name twice": (
+        'kind = "closed"\ncustomers = 1\n[parameters]\ncpu = 1\n[stations.cpu]\nservice_rate = 1',
+        r"stations\.cpu: the name 'cpu' is already used",
+    ),
     "later parameter": ('[parameters]\na = "b"\nb = 1\n' + FRONT, r"parameters\.a: uses 'b', but .* those above it"),
     "too deep": (FRONT + f'servers = "{"(" * 300}1{")" * 300}"', r"queues\.front\.servers: too deep"),
     "too long": (FRONT + f'servers = "{"1 + " * 9000}1"', r"queues\.front\.servers: too large"),

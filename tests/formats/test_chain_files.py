@@ -152,6 +152,8 @@ DRN = SAMPLES["drn"].files["chain.drn"]
     ("files", "message"),
     [
         ({"c.tra": ""}, "c.tra: is empty"),
+        ({"c.tra": "2 1\n0 1 1\n", "c.srew": ""}, "c.srew: is empty"),
+        ({"c.tra": "2 1\n0 1 1\n", "c.lab": "\n"}, "c.lab: is empty"),
         ({"c.tra": "2 2 2\n0 0 1 1\n1 0 0 1\n"}, "decision process"),
         ({"c.tra": "MDP\n0 0 1 1\n"}, "decision process"),
         ({"c.tra": "0 1 1\n1 0 1\n"}, "line 1: expected a header"),

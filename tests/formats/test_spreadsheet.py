@@ -77,6 +77,9 @@ def test_any_dressing_gives_the_clean_matrix(matrix):
         ",dry,wet,Row sum\ndry,0.7,0.3,1\nwet,0.2,0.8,1\n",
         ",dry,wet\ndry,0.7,0.3\nwet,0.2,0.8\nTotal,0.9,1.1\n",
         ",partial,total\npartial,0.7,0.3\ntotal,0.2,0.8\n",
+        "wet,dry,state\n0.3,0.7,dry\n0.8,0.2,wet\n",
+        "state,dry,wet,note\ndry,0.7,0.3,checked\nwet,0.2,0.8,\n",
+        "Weather\nsource,state,dry,wet\nsurvey,dry,0.7,0.3\nsurvey,wet,0.2,0.8\n",
         "# saved by savetxt\n7.0e-01,3.0E-01\n+.2,0.8\n",
     ],
 )
@@ -107,6 +110,7 @@ def test_thousands(tmp_path, text):
         ("0.7,0.3\n0.2,O.8\n", "line 2: 'O.8' in column 2 is not a number"),
         ("0.7,#REF!\n0.2,0.8\n", "line 1: '#REF!' in column 2 is not a number"),
         (",a,b,c\na,n/a,1,\nb,,,1\nc,1,,\n", "line 2: 'n/a' in column 2 is not a number"),
+        (",a,b\na,1,#REF!\nb,1,#REF!\n", "line 2: '#REF!' in column 3 is not a number"),
         ("0.7,0.3\nnan,1\n", "line 2: 'nan' in column 1 is not a number"),
         ("0.7,0.3\n1,1e999\n", "row 2 on line 2, column 2 is inf"),
         ("0.5,0.5\n1\n", "line 2 has 1 of the 2 entries"),
@@ -121,3 +125,11 @@ def test_refusals_name_the_line(tmp_path, text, message):
     with pytest.raises(InputError) as refusal:
         read(tmp_path, text)
     assert message in str(refusal.value)
+
+
+def test_an_unknown_code_page_is_refused_only_in_the_names(tmp_path):
+    (tmp_path / "m.csv").write_bytes("Погода\n,dry,wet\ndry,0.7,0.3\nwet,0.2,0.8\n".encode("cp1251"))
+    assert spreadsheet.read(tmp_path / "m.csv").origin.names == ["dry", "wet"]
+    (tmp_path / "m.csv").write_bytes(",dry,сыро\ndry,0.7,0.3\nсыро,0.2,0.8\n".encode("cp1251"))
+    with pytest.raises(InputError, match="line 1 is in a code page"):
+        spreadsheet.read(tmp_path / "m.csv")

@@ -14,16 +14,11 @@ def random_texts(chance, depth):
     """An expression, and the Python that means the same: there, logic gives an operand and not 0 or 1."""
     if depth == 0:
         return (chance.choice(["x", "x", "mu", "0.", "1.", "2.5", "3."]),) * 2
-    forms = [f"({{}} {sign} {{}})" for sign in ["+", "-", "*", "/", "//", "%"]] + [
-        "(-{})",
-        "({} ** 2)",
-        "({} if {} else {})",
-    ]
-    forms += ["min({}, {})", "max({}, {}, {})", "abs({})", "log({})", "sqrt({})", "{} - {} * {}"]
-    logic = [f"({{}} {sign} {{}})" for sign in ["<", "<=", ">", ">=", "==", "!=", "and", "or"]] + [
-        "(not {})",
-        "({} < {} <= {})",
-    ]
+    forms = [f"({{}} {sign} {{}})" for sign in ("+", "-", "*", "/", "//", "%")]
+    forms += ["(-{})", "({} ** 2)", "({} if {} else {})", "{} - {} * {}"]
+    forms += ["min({}, {})", "max({}, {}, {})", "abs({})", "log({})", "sqrt({})"]
+    logic = [f"({{}} {sign} {{}})" for sign in ("<", "<=", ">", ">=", "==", "!=", "and", "or")]
+    logic += ["(not {})", "({} < {} <= {})"]
     form = chance.choice(forms + logic)
     ours, pythons = zip(*(random_texts(chance, chance.randrange(depth)) for _ in range(form.count("{}"))), strict=True)
     return form.format(*ours), (f"float(bool({form}))" if form in logic else form).format(*pythons)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ddqueue.formats.tables import Reader, refuse_misplaced, word
+from ddqueue.models import validation
 from ddqueue.models.closed import ClosedNetwork, Station
 
 
@@ -16,4 +17,7 @@ def read(table: Mapping[str, Any], reader: Reader) -> ClosedNetwork:
     refuse_misplaced(table, reader.parameters, ["customers"])
     routing = reader.by_name(reader.number, "target = probability")
     station = functools.partial(reader.build, Station, servers=servers, routing=routing)
-    return reader.build(ClosedNetwork, table, stations=reader.by_name(station, "stations, each headed [stations.NAME]"))
+    stations = reader.by_name(station, "stations, each headed [stations.NAME]")
+    network = reader.build(ClosedNetwork, table, stations=stations)
+    validation.distinct(parameters=reader.parameters, stations=network.stations)
+    return network
