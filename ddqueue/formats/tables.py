@@ -34,7 +34,7 @@ def fold_keys(table: object, allowed: Iterable[str], required: Iterable[str] = (
 def refuse_misplaced(table: Mapping[str, Any], parameters: Iterable[str], keys: Iterable[str]) -> None:
     """Below a heading, a top-level key becomes that table's entry, and could pass for a parameter or a measure."""
     missing = set(keys) - {word(key) for key in table}
-    measures = next((entries for key, entries in table.items() if word(key) == "measures"), {})
+    measures: object = next((entries for key, entries in table.items() if word(key) == "measures"), {})
     for heading, names in (("parameters", parameters), ("measures", measures if isinstance(measures, Mapping) else ())):
         for name in names:
             if word(name) in missing:
