@@ -10,6 +10,7 @@ A₀ takes the mean flows into each queue instead. Then R, and so the iteration,
 """
 
 import math
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,6 +31,10 @@ OPTIONS = {"max_iterations": whole(2000)}
 _MOST_FORECAST_LEVELS = 2e6
 # Up to here, a failure on the faces that was not foreseen is cheap to repair on the whole grid.
 _MOST_RETRIED_STATES = 50_000
+# Each digit by which the forecast loss exceeds what the tolerance can spare makes success this much less likely.
+_ODDS_PER_DIGIT, _HOPELESS_DIGITS = 3.0, 5
+# NumPy 1 gives an array 32 axes at most, and the quadrature needs one.
+_MOST_QUEUES = 31
 # Kept from `cost` for `solve`.
 _forecasts: WeakKeyDictionary[Formulation, tuple[float, float]] = WeakKeyDictionary()
 
@@ -38,6 +43,8 @@ def obstacle(job: Job) -> str | None:
     for name, queue in queues_of(job).items():
         if queue.helped_by:
             return f"queue '{name}' has helped_by, so the states do not fill a rectangle"
+    if len(queues_of(job)) > _MOST_QUEUES:
+        return f"it takes at most {_MOST_QUEUES} queues"
     return foreign_feature(queues_of(job))
 
 
@@ -61,16 +68,18 @@ def _needs_grid(job: Job, structure: Structure, digits: float) -> bool:
 
 
 def cost(job: Job) -> Cost:
-    """The seconds are infinite where a measure is unlikely to be resolved, so that `auto` tries the rest first."""
+    """The seconds are divided by the chance of resolving every measure, which is the best order for `auto` to try."""
     structure = Structure(queues_of(job))
     bulk, tail = _digits_lost(job, structure)
     if _needs_grid(job, structure, bulk):
         return Cost(math.inf, grid_cost(job, structure).bytes_per_rank, "no general method is left")
-    on_faces = face_cost(job, structure)
-    spare = math.log10(job.tol / np.finfo(float).eps / (max(structure.shape) + 4)) - 1
-    if structure.overflows and not (bulk <= OWN_RATES_DIGITS and tail <= spare):
+    on_faces = face_cost(job, structure, bulk)
+    if not structure.overflows:
+        return on_faces
+    spare = math.log10(job.tol / np.finfo(float).eps / (max(structure.shape) + 4))
+    if not (bulk <= OWN_RATES_DIGITS and tail <= spare + _HOPELESS_DIGITS):
         return Cost(math.inf, on_faces.bytes_per_rank, "no general method is left")
-    return on_faces
+    return replace(on_faces, seconds=on_faces.seconds * _ODDS_PER_DIGIT ** max(tail - spare, 0))
 
 
 def solve(job: Job) -> Answer:

@@ -4,12 +4,15 @@ import math
 
 from ddqueue.methods.job import Cost, Job
 from ddqueue.methods.separable import kernel
-from ddqueue.methods.separable.refinement import ROUND_STEPS
+from ddqueue.methods.separable.distribution import SLAB_STATES
+from ddqueue.methods.separable.refinement import ROUND_STEPS, visited_functions
 from ddqueue.methods.separable.structure import Structure
 from ddqueue.methods.separable.waves import fewest_wave_levels
 
 # Seconds for a pass over one entry, for one operation of a matrix product, and for one entry of the eigenvectors.
-_PASS, _OPERATION, _EIGENVECTOR = 1e-9, 3e-11, 7e-8
+_PASS, _OPERATION, _EIGENVECTOR = 5e-10, 2e-11, 3.5e-8
+# Passes are slower over faces with more entries than this.
+_CACHED_ENTRIES = 3e5
 # Beyond this, counts would not fit a double, and no machine holds them anyway.
 _HUGE = 10**100
 
@@ -32,31 +35,46 @@ def face_restart(unknowns: float) -> int:
     return int(min(max(1e6 / (unknowns + 1), 64), ROUND_STEPS))
 
 
-def face_cost(job: Job, structure: Structure) -> Cost:
+def _measures_cost(job: Job, structure: Structure, dense: list[float]) -> tuple[float, float]:
+    """The seconds and doubles of the user's own measures, each of which visits every state of its queues."""
+    seconds, doubles = 0.0, 0.0
+    for function in visited_functions(job):
+        axes = getattr(function, "axes", range(len(dense))) or [0]
+        states = float(min(math.prod(structure.shape[axis] for axis in axes), _HUGE))
+        seconds += states * (120 * _PASS + 2 * _OPERATION * sum(dense[axis] for axis in axes)) / job.team.size
+        doubles = max(doubles, 8 * max(min(states, SLAB_STATES), states / max(structure.shape[axis] for axis in axes)))
+    return seconds, doubles
+
+
+def face_cost(job: Job, structure: Structure, digits_lost: float) -> Cost:
+    """The steps, those of the error estimate included, grow with the digits that the scaling costs."""
     counts, ranks = structure.mode_counts, job.team.size
     if math.prod(counts) > _HUGE:
         return Cost(math.inf, float(_HUGE))
     dense, levels = _dense_levels(structure, counts), float(sum(structure.shape))
     faces = {source: math.prod(counts) / counts[source] for source in structure.overflows}
     entries, squares = sum(faces.values()), sum(n**2 for n in dense)
-    steps = 0 if not faces else 40 + 14 * len(faces)
+    steps = 0 if not faces else 40 + 2 * len(faces) + 50 * min(digits_lost, 4)
+    one_pass = _PASS * (1 + 1.5 * entries / (entries + _CACHED_ENTRIES))
     transforms = sum(
-        faces[source] * (2 * dense[flow.targets[0][0]] * _OPERATION + 8 * len(flow.targets) * _PASS)
+        faces[source] * (2 * dense[flow.targets[0][0]] * _OPERATION + 8 * len(flow.targets) * one_pass)
         for source, flow in structure.overflows.items()
     )
     stored, quadrature = kernel.passes(counts, list(faces))
-    step = transforms + _PASS * (min(stored, quadrature) + 40 * entries + squares + 40 * levels)
-    seconds = 0.01 + 2e-6 * levels + (_EIGENVECTOR * squares + steps * step) / ranks + 1e-4 * steps * len(faces) ** 2
+    step = transforms + one_pass * (min(stored, quadrature) + 40 * entries + squares + 40 * levels)
+    seconds = 0.01 + 2e-6 * levels + (_EIGENVECTOR * squares + steps * step) / ranks + 2e-4 * steps * len(faces)
     held = (
         3 * math.prod(counts) / ranks
         if stored <= quadrature
         else 4 * kernel.TERMS * (levels + entries / min((counts[a] for a in faces), default=1))
     )
     doubles = entries * (20 + face_restart(entries) / ranks) + held + 4 * squares + 30 * levels
-    return Cost(seconds, 8 * doubles, "overflow alone joins the queues, so the iteration stays on a few faces")
+    measuring, slab = _measures_cost(job, structure, dense)
+    reason = "overflow alone joins the queues, so the iteration stays on a few faces"
+    return Cost(seconds + measuring, 8 * (doubles + slab), reason if faces else "the queues are independent")
 
 
 def grid_cost(job: Job, structure: Structure) -> Cost:
     size, squares = min(math.prod(structure.shape), _HUGE) / job.team.size, sum(float(n) ** 2 for n in structure.shape)
-    seconds = _EIGENVECTOR * squares + 60 * size * (4 * _OPERATION * sum(structure.shape) + 80 * _PASS)
+    seconds = _EIGENVECTOR * squares + 60 * size * (4 * _OPERATION * sum(structure.shape) + 160 * _PASS)
     return Cost(seconds, 8 * (size * (ROUND_STEPS + 30) + 4 * squares))

@@ -15,14 +15,18 @@ from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.distribution import Distribution, Estimate
 from ddqueue.chain.functions import Product, StateFunction, SumOfProducts
 from ddqueue.chain.grid import Grid
-from ddqueue.methods.separable.kernel import Faces, coefficients
+from ddqueue.methods.separable.kernel import Faces, QuadratureKernel, coefficients
 from ddqueue.methods.separable.refinement import EPSILON, length
 from ddqueue.methods.separable.spectrum import EVERY, Spectrum, multiply, spread
 from ddqueue.parallel.partition import Box
 from ddqueue.parallel.team import Team
 
-SLAB_STATES = 1 << 24
-_CHUNK_MODES = 1 << 20
+SLAB_STATES = 1 << 22
+_CHUNK_MODES = 1 << 17
+# Up to here a marginal's modes are held whole.
+_MOST_HELD_MODES = 1 << 20
+# From here on, one level has enough modes to be worth its own calls.
+_FEWEST_SECTION_MODES = 1 << 13
 # The margin on a sampled error. tests/methods/test_separable.py holds it against exact answers.
 _SAFETY = 5.0
 
@@ -59,6 +63,8 @@ class ModalDistribution(Distribution):
         self._solution, self._magnitudes, self._errors, self._accuracy = solution, magnitudes, errors, accuracy
         self._error_fields = magnitudes, *errors
         self._means: dict[tuple[tuple[int, bytes], ...], Estimate] = {}
+        self._slab_means: dict[StateFunction, Estimate] = {}
+        self._norms: dict[tuple[int, ...], list[float]] = {}
         self._rounding = 4 * math.sqrt(EPSILON * rounding_unit(spectra))
         self._face_noise = {
             axis: self._noise(length(size), [length(error.traces[axis]) for error in errors])
@@ -69,14 +75,18 @@ class ModalDistribution(Distribution):
         """The error of any one mode that the samples do not show, from the norms of the arrays."""
         return self._rounding * magnitude + _SAFETY * self._accuracy * max(errors)
 
-    def _modes(self, field: Field, parts: Sequence[slice]) -> Floats:
-        """A box of the modes of A₀⁺y."""
+    def _restricted(self, field: Field, parts: Sequence[slice]) -> tuple[list[Floats], Faces, Faces]:
+        """The values, tops and sources of a box of modes."""
         sources = {
             source: face[tuple(EVERY if axis == source else part for axis, part in enumerate(parts))]
             for source, face in field.sources.items()
         }
         values = [spectrum.values[part] for spectrum, part in zip(self._spectra, parts, strict=True)]
-        return coefficients(values, {axis: top[parts[axis]] for axis, top in field.tops.items()}, sources)
+        return values, {axis: top[parts[axis]] for axis, top in field.tops.items()}, sources
+
+    def _modes(self, field: Field, parts: Sequence[slice]) -> Floats:
+        """A box of the modes of A₀⁺y."""
+        return coefficients(*self._restricted(field, parts))
 
     def _kept(self, axes: Sequence[int]) -> list[slice]:
         return [EVERY if axis in axes else slice(1) for axis in range(len(self._spectra))]
@@ -84,7 +94,9 @@ class ModalDistribution(Distribution):
     def mean(self, function: StateFunction) -> Estimate:
         with np.errstate(all="ignore"):
             if not isinstance(function, SumOfProducts):
-                return self._mean_by_slabs(function)
+                if function not in self._slab_means:
+                    self._slab_means[function] = self._mean_by_slabs(function)
+                return self._slab_means[function]
             parts = [self._mean_of_product(term) for term in function.terms]
         value = max(sum(part.value for part in parts), 0.0)
         # Every rank has the same faces, but only this makes sure of the same decisions.
@@ -123,7 +135,7 @@ class ModalDistribution(Distribution):
         if face is not None:
             steady, scale, noise = 0.0, factors.pop(face)[-1], self._face_noise[face]
             arrays = [field.traces[face][tuple(kept)] for field in fields]
-        elif math.prod(len(self._spectra[axis].values) for axis in factors) <= _CHUNK_MODES or len(factors) == 1:
+        elif math.prod(len(self._spectra[axis].values) for axis in factors) <= _MOST_HELD_MODES or len(factors) == 1:
             size, *arrays = (self._modes(field, kept) for field in (self._magnitudes, *fields))
             steady, scale, noise = free, 1.0, self._noise(length(size), [length(array) for array in arrays[1:]])
         else:
@@ -148,7 +160,9 @@ class ModalDistribution(Distribution):
                     magnitude += float(np.vdot(np.abs(values), probabilities))
                     weights.append(length(self._scaled(values, axes, box)))
         value, magnitude = self.team.sum(np.array([value, magnitude])).tolist()
-        size, *errors = (self._norm(field, axes) for field in self._error_fields)
+        if tuple(axes) not in self._norms:
+            self._norms[tuple(axes)] = [self._norm(field, axes) for field in self._error_fields]
+        size, *errors = self._norms[tuple(axes)]
         error = length(np.array(weights), self.team) * (_SAFETY * max(errors) + self._rounding * size)
         return Estimate(value, error + 1024 * EPSILON * magnitude, magnitude)
 
@@ -191,17 +205,31 @@ class ModalDistribution(Distribution):
             array = array * spread(self._spectra[axis].line.root[box[axis].start : box[axis].stop], axis, len(box))
         return array
 
+    def _sections(self, axes: Sequence[int], cut: int, levels: range) -> Floats:
+        """A₀⁺y at some levels of one axis, in the modes of the others."""
+        spectrum, (values, tops, sources) = self._spectra[cut], self._restricted(self._solution, self._kept(axes))
+        count = len(spectrum.values)
+        thin = len(levels) * (len(sources) + 1) < count
+        if sources and thin and math.prod(map(len, values)) >= _FEWEST_SECTION_MODES * count:
+            # Going through all the modes for each of many slabs would take time in their number squared.
+            kernel = QuadratureKernel(values, {}, values)
+            rows = (spectrum.to_modes(np.ones(1), 0, slice(level, level + 1)) for level in levels)
+            return np.concatenate([kernel.section(sources, tops, cut, row) for row in rows], cut)
+        (across, chunks), part = self._chunks(axes), slice(levels.start, levels.stop)
+        return np.concatenate(
+            [spectrum.to_levels(self._modes(self._solution, box), cut, part) for box in chunks], across
+        )
+
     def _probabilities(self, axes: Sequence[int], box: Box) -> Floats:
         """One slab of the marginal of some axes."""
-        cut, (across, chunks) = self._longest(axes), self._chunks(axes)
-        levels = slice(box[cut].start, box[cut].stop)
-        pieces = [self._spectra[cut].to_levels(self._modes(self._solution, parts), cut, levels) for parts in chunks]
-        slab = np.concatenate(pieces, across)
-        del pieces
+        cut = self._longest(axes)
+        slab = self._sections(axes, cut, box[cut])
         for axis in set(axes) - {cut}:
             slab = self._spectra[axis].to_levels(slab, axis)
-        slab = slab + self._scaled(np.ones([1] * len(box)), axes, box)
-        return np.maximum(self._scaled(slab, axes, box), 0)
+        root = self._scaled(np.ones([1] * len(box)), axes, box)
+        slab += root
+        slab *= root
+        return np.maximum(slab, 0, out=slab)
 
     def blocks(self) -> Iterator[tuple[Ints, Floats]]:
         axes = range(len(self._spectra))

@@ -50,8 +50,7 @@ class FaceSystem(System):
         stored, quadrature = kernel.passes(counts, list(self._spills))
         if stored <= quadrature or not self._spills:
             return kernel.StoredKernel(values)
-        lowest, highest = min(side[1] for side in whole if len(side) > 1), sum(side[-1] for side in whole)
-        return kernel.QuadratureKernel(values, self._own_tops(self._tops), lowest, highest)
+        return kernel.QuadratureKernel(values, self._own_tops(self._tops), whole)
 
     def _own_tops(self, tops: Faces) -> Faces:
         return {axis: top[self._own] if axis == self._split else top for axis, top in tops.items()}
@@ -124,7 +123,8 @@ class FaceSystem(System):
                 axis: (size + length(size) / math.sqrt(size.size)) * random.choice([-unit, unit], size.shape)
                 for axis, size in magnitudes.traces.items()
             }
-            rounding = self._spill(noise)
+            own = {axis: spill.rounding(solution.traces[axis], random) for axis, spill in self._spills.items()}
+            rounding = self._spill(noise) + self._pack(own)
             errors.append(self._field(probe(residual + rounding, accuracy), 0))
             if length(rounding, self._team) <= 0.01 * length(residual, self._team):
                 break  # the iteration's own error decides, and a second sample would repeat it

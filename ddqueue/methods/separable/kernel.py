@@ -6,6 +6,7 @@ A₀⁺ divides by Λ = λ₁ ⊕ λ₂ ⊕ ….
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -73,16 +74,27 @@ class StoredKernel:
 class QuadratureKernel:
     """Writes Λ⁺ as a sum of exponentials, each a product over the axes, and so never leaves the faces."""
 
-    def __init__(self, values: Sequence[Floats], tops: Mapping[int, Floats], lowest: float, highest: float) -> None:
+    def __init__(self, values: Sequence[Floats], tops: Mapping[int, Floats], whole: Sequence[Floats]) -> None:
+        """`values` may be a part of each axis's `whole` spectrum."""
+        lowest, highest = min(side[1] for side in whole if len(side) > 1), sum(side[-1] for side in whole)
         self._weights, times = exponential_sum(lowest, highest)
         exponents = [np.multiply.outer(times, side) for side in values]
         # What is dropped here could only slow the products down, as subnormal numbers.
         self._decays = [np.exp(-np.minimum(exponent, 100)) * (exponent < 100) for exponent in exponents]
-        self._own, self._products = {}, dict[tuple[int, int], Floats]()
-        for axis, top in tops.items():
-            other = max((other for other in range(len(values)) if other != axis), key=lambda at: len(values[at]))
-            terms = spread(self._decays[axis] @ top**2, other, len(values)) * self._between(other, axis)
-            self._own[axis] = multiply(self._decays[other].T, terms, other)
+        self._products: dict[tuple[int, int], Floats] = {}
+        self._own = {axis: self._parallel(axis, top**2) for axis, top in tops.items()}
+
+    def _parallel(self, axis: int, pair: Floats) -> Floats:
+        """The factors from a face to a level of the same axis, given the product of the two levels' modes."""
+        axes = range(len(self._decays))
+        other = max((other for other in axes if other != axis), key=lambda at: self._decays[at].shape[1])
+        terms = spread(self._decays[axis] @ pair, other, len(axes)) * self._between(other, axis)
+        return multiply(self._decays[other].T, terms, other)
+
+    def _across(self, face: Floats, source: int, top: Floats, seen: int, level: Floats) -> Floats:
+        """From the face of `source` to a level of another axis."""
+        terms = multiply(self._decays[seen] * level, face, seen) * self._between(seen, source)
+        return multiply((self._decays[source] * top).T, terms.swapaxes(seen, source), source)
 
     def _between(self, first: int, second: int) -> Floats:
         """The weighted exponentials of all axes but two, with the terms laid along the first of them."""
@@ -98,9 +110,16 @@ class QuadratureKernel:
     def traces(self, faces: Faces, tops: Mapping[int, Floats]) -> Faces:
         """A₀⁺y on each face."""
         found = {axis: self._own[axis] * face for axis, face in faces.items()}
-        weighted = {axis: self._decays[axis] * tops[axis] for axis in faces} if len(faces) > 1 else {}
-        for source, face in faces.items():
-            for seen in sorted(faces.keys() - {source}):
-                terms = multiply(weighted[seen], face, seen) * self._between(seen, source)
-                found[seen] += multiply(weighted[source].T, terms.swapaxes(seen, source), source)
+        for source, seen in itertools.permutations(faces, 2):
+            found[seen] += self._across(faces[source], source, tops[source], seen, tops[seen])
         return found
+
+    def section(self, faces: Faces, tops: Mapping[int, Floats], axis: int, level: Floats) -> Floats:
+        """A₀⁺y at any level of an axis, given by its modes."""
+        parts = (
+            self._parallel(axis, tops[axis] * level) * face
+            if source == axis
+            else self._across(face, source, tops[source], axis, level)
+            for source, face in faces.items()
+        )
+        return functools.reduce(np.add, parts)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.distribution import Distribution
-from ddqueue.chain.functions import Product, SumOfProducts
+from ddqueue.chain.functions import Product, StateFunction, SumOfProducts
 from ddqueue.chain.measures import Mean
 from ddqueue.errors import ConvergenceError
 from ddqueue.methods.check import SMALLEST_PROMISED
@@ -70,12 +70,12 @@ def refine(job: Job, system: System) -> Answer:
     if saved is not None:
         system.iterate = saved
         residual = system.residual()
-    wanted = first * max(job.tol * 0.03 * (job.states <= _CHEAP_STATES or not _costly(job)), system.floor)
+    wanted = first * max(job.tol * 0.03 * (job.states <= _CHEAP_STATES or not visited_functions(job)), system.floor)
     last_shortfall = math.inf
     while True:
         residual, reached = _reduce(job, system, residual, wanted, first)
         answer = system.answer(residual, lambda right_side, rtol: _probe(job, system, right_side, rtol))
-        shortfall = _shortfall(job, answer.distribution)
+        shortfall = max(_shortfall(job, answer.distribution), answer.residual / job.tol)
         if shortfall <= 1 or not reached or not shortfall < last_shortfall / 4 or job.steps_left <= 0:
             return answer
         wanted, last_shortfall = length(residual, job.team) * max(0.03 / shortfall, 1e-8), shortfall
@@ -90,7 +90,7 @@ def attempt(job: Job, system: System) -> Answer | None:
             raise
         return None
     total = answer.distribution.mean(SumOfProducts([Product()]))
-    return answer if total.relative_error <= job.tol or job.steps_left <= 0 else None
+    return answer if max(total.relative_error, answer.residual) <= job.tol or job.steps_left <= 0 else None
 
 
 def _solve(
@@ -152,8 +152,10 @@ def _is_costly(measure: object) -> bool:
     return isinstance(measure, Mean) and not isinstance(measure.function, SumOfProducts)
 
 
-def _costly(job: Job) -> bool:
-    return any(map(_is_costly, job.formulation.measures().values()))
+def visited_functions(job: Job) -> list[StateFunction]:
+    """The measures' functions that have to be evaluated state by state."""
+    means = (measure for measure in job.formulation.measures().values() if isinstance(measure, Mean))
+    return [mean.function for mean in means if _is_costly(mean)]
 
 
 def _shortfall(job: Job, distribution: Distribution) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddqueue.arrays import Floats
+from ddqueue.methods.separable.refinement import EPSILON
 from ddqueue.methods.separable.spectrum import EVERY, DenseSpectrum, Spectrum, along, multiply, spread
 from ddqueue.methods.separable.structure import Overflow
 from ddqueue.parallel.team import Team
@@ -58,6 +59,24 @@ class Spill:
         if axis == self.split:
             return along(spectrum.to_modes(change, axis, closed), axis, own)
         return spectrum.to_modes(along(change, self.split, own), axis, closed)
+
+    def rounding(self, modes: Floats, random: np.random.Generator) -> Floats:
+        """A sample of this rank's part of the rounding in R·p.
+
+        It is relative to the whole of each line, even if the levels that admit overflow hold next to nothing.
+        """
+        noise, reaching = np.zeros(self.shape), modes
+        for axis, limit in self._overflow.targets:
+            spectrum = self._spectra[axis]
+            top = np.abs(reaching).max() or 1.0
+            sizes = top * np.sqrt(np.square(reaching / top).mean(axis, keepdims=True))
+            sample = sizes * (1 + spectrum.line.decay[:limit].max()) * random.choice([-1.0, 1.0], self.shape)
+            along(sample, axis, slice(1))[...] = 0
+            noise += sample
+            if axis != self._overflow.targets[-1][0]:
+                closed = slice(limit, None)
+                reaching = spectrum.to_modes(spectrum.to_levels(reaching, axis, closed), axis, closed)
+        return 2 * EPSILON * self._overflow.rate * along(noise, self.split, self.own)
 
     def __call__(self, modes: Floats) -> Floats:
         """This rank's part of R·p, given the whole face of p. Collective."""

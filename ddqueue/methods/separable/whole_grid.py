@@ -22,6 +22,8 @@ from ddqueue.models.network.formulation import NetworkFormulation
 from ddqueue.parallel.partition import intersect, volume
 
 _SAFETY = 5.0
+# A probability that underflows is unknown, not 0: a measure that divides by it is unresolved, not undefined.
+_UNDERFLOW = 1e-300
 
 
 class GridSystem(System):
@@ -87,6 +89,7 @@ class GridSystem(System):
         errors = _SAFETY * np.abs(self._without_sum(self.scale * correction))
         errors += _SAFETY * accuracy * length(correction, team) * self.scale
         errors += EPSILON * (16 + max(self.structure.shape)) * np.abs(self.iterate)
+        errors += _UNDERFLOW
         # Probability that is left outside the states is missing from them.
         errors += abs(team.sum(float(self.iterate[~states].sum()))) * np.abs(self.iterate)
         flow = self.stencil.outflow(np.abs(self.iterate).reshape(self.rows.shape)).sum()
