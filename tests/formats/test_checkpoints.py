@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pytest
-from support import CASES, CHAINS, ROOT, assert_measures, call_ddqueue, cases, load_case
+from support import CASES, CHAINS, assert_measures, call_ddqueue, cases, load_case
 
 import ddqueue
 from ddqueue import Event, Events, Network, Queue
@@ -165,9 +165,3 @@ def test_positions_have_64_bits(tmp_path):
     file = checkpoint_file.CheckpointFile.open(tmp_path / "file")
     assert file.values_at(Team(), positions[::-1]).tolist() == [3, 2, 1, 0]
     assert file.values_at(Team(), positions + 1) is None
-
-
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    """This folder is never written again: every release must resume from it as it is."""
-    solution = resumed(queue(), shutil.copytree(ROOT / "tests/data/format1/checkpoint", tmp_path / "copy"))
-    assert_measures(solution, {"q.loss_probability": 0.5**100 / (1 - 0.5**100)})

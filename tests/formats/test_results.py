@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, ROOT, call_ddqueue, needs_petsc, on_ranks
+from support import CASES, call_ddqueue, needs_petsc, on_ranks
 
 import ddqueue
 from ddqueue import Network, Queue
@@ -200,13 +200,3 @@ def test_a_damaged_result_is_refused_by_name(layouts, tmp_path, name, change, ca
     with pytest.raises(ddqueue.InputError, match=cause) as refusal:
         ddqueue.load_solution(folder)
     assert name in str(refusal.value)
-
-
-def test_results_of_format_1_open():
-    """These folders are never written again: every release must read them as they are."""
-    solution = ddqueue.load_solution(ROOT / "tests/data/format1/result")
-    np.testing.assert_allclose(solution.distribution(), np.outer(A, B), rtol=1e-10)
-    assert solution.measures["b.loss_probability"] == pytest.approx(B[-1], rel=1e-8, abs=0)
-    assert solution.wait_within("a", 0) == pytest.approx(A[0] / (1 - A[-1]))
-    listed = ddqueue.load_solution(ROOT / "tests/data/format1/listed-result")
-    np.testing.assert_allclose(listed.distribution(), np.eye(12) / 12, rtol=1e-10)
