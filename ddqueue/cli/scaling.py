@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, default=1e-8, help="as for solve (default: 1e-8)")
     add("--petsc", default="", metavar='"OPTIONS"', help="as for solve")
     add = parser.add_argument_group("the output").add_argument
-    add("--output", metavar="DIR", help="write scaling.csv and scaling.png there, and resume from there")
+    add("--output", metavar="DIR", help="write scaling.csv, .json and .png there, and resume from there")
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--quiet", action="store_true", help="show no progress")
     parser.epilog = _EXAMPLES
@@ -97,9 +97,11 @@ def run(arguments: argparse.Namespace, team: Team) -> int:
                 close_journal(folder)
             raise InputError(rows[0]["error"])
         record = {"format": RESULT_FORMAT, "runs": rows, "study": dataclasses.asdict(study), "versions": versions()}
-        print(json.dumps(record, indent=2) if arguments.json else tables.as_table(rows), flush=True)
+        text = json.dumps(record, indent=2)
+        print(text if arguments.json else tables.as_table(rows), flush=True)
         if folder:
             with signals.undisturbed():
+                atomic.write_atomically(folder / "scaling.json", text + "\n")
                 _save(study, rows, folder, display)
     if failed := sum(row["error"] is not None for row in rows):
         raise ConvergenceError(f"{failed} of {len(rows)} runs failed")

@@ -24,6 +24,8 @@ folder=ddqueue-$SLURM_JOB_ID
 # Open MPI speaks pmix; MPICH and Intel MPI speak pmi2. --kill-on-bad-exit ends the job when one rank dies.
 srun --mpi=pmix --kill-on-bad-exit=1 ddqueue solve "$@" --checkpoint "$folder/checkpoint" --output "$folder/result"
 status=$?
+# srun can end with 0 when it has failed to start any task.
+[ $status = 0 ] && [ ! -e "$folder/result/result.json" ] && status=1
 
 # --requeue only permits a requeue. scancel leads to 75 too, but then the job is no longer RUNNING.
 if [ $status = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ] &&

@@ -97,6 +97,13 @@ def test_a_sweep_and_a_study_get_the_memory_of_their_largest_run():
     )
 
 
+def test_a_strong_study_on_many_nodes_asks_for_one_nodes_memory():
+    flags = [OVERFLOW, "--method", "multilevel", "--set", "n=20000"]
+    each = megabytes(*flags, "--ranks", 1024)
+    assert megabytes("scaling", *flags, "--ranks", "256,1024", "--nodes", 16) == pytest.approx(64 * each, rel=0.01)
+    assert "--nodes" in call_ddqueue("slurm", "scaling", *flags, "--ranks", "256,1024").stderr
+
+
 @pytest.mark.parametrize("file", [*sorted(CASES.glob("*.toml")), CHAINS / "periodic.tra"], ids=lambda path: path.name)
 def test_every_kind_of_model_gets_a_script(file):
     assert 380 < megabytes(file, "--ranks", 8) < 1000

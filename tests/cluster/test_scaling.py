@@ -62,6 +62,7 @@ def test_an_interrupted_study_goes_on_and_a_failed_run_is_reported(tmp_path, mon
     done = call_ddqueue(*command)
     assert launched[5:] == [4, 4, 8, 8] and done.returncode == 3
     assert [row["total_seconds"] for row in json.loads(done.stdout)["runs"]] == [10, 5, 2.5, None]
+    assert (tmp_path / "scaling.json").read_text() == done.stdout
     assert (tmp_path / "scaling.csv").read_text().endswith(",failed: =killed\n")
     call_ddqueue(*command)
     assert launched[9:11] == [1, 1]

@@ -17,16 +17,19 @@ def draw(rows: Sequence[Row], title: str) -> Any:
         own, colour = [row for row in rows if row["method"] == method], f"C{place}"
         timed = [row for row in own if not row["oversubscribed"]]
         for phase, style in _PHASES.items():
-            _curve(times, timed, f"{phase}_seconds", colour, f"{method}, {phase}", style)
+            _curve(times, timed, f"{phase}_seconds", colour, style=style)
         _curve(speedup, timed, "speedup", colour)
         _curve(efficiency, timed, "efficiency", colour)
         _curve(steps, own, "steps", colour, method)
-        _curve(memory, own, "model_bytes_per_rank", colour, f"{method}, above the interpreter", scale=1e-6)
-        _curve(memory, own, "peak_bytes_per_rank", colour, f"{method}, peak", ":", 1e-6)
+        _curve(memory, own, "model_bytes_per_rank", colour, scale=1e-6)
+        _curve(memory, own, "peak_bytes_per_rank", colour, style=":", scale=1e-6)
         _curve(balance, own, "load_balance", colour)
         if timed:
             counts = [row["ranks"] for row in timed]
             speedup.plot(counts, [count / counts[0] for count in counts], label=None if place else "ideal", **_IDEAL)
+    for panel, styles in ((times, _PHASES), (memory, {"peak": ":", "above the interpreter": "-"})):
+        for label, style in styles.items():
+            panel.plot([], [], style, color="0.3", label=label)
     if any(row["oversubscribed"] for row in rows):
         steps.plot([], [], "o", color="0.3", markerfacecolor="white", label="oversubscribed")
     labels = ("seconds", "speed-up", "efficiency", "steps", "MB per rank", "load balance (mean / most states)")

@@ -26,9 +26,10 @@ from ddqueue.solver import checked_tolerance
 
 _COMMANDS = ("solve", "sweep", "scaling")
 _SAMPLED_POINTS = 100
+_MOST_RANKS_ON_A_NODE = 128
 _CONFIGURATIONS = ("/etc/slurm/slurm.conf", "/etc/slurm-llnl/slurm.conf", "/run/slurm/conf/slurm.conf")
-_EXAMPLES = """Every other word goes to the command, which is solve if none is named. Without --checkpoint or
---output to resume from, the job makes a folder named after its number.
+_EXAMPLES = """Every other word goes to the command, which is solve if none is named. Without --checkpoint (for scaling,
+--output), the job resumes from a folder named after its number.
 
 ddqueue slurm solve network.toml --set n=20000 --output result --ranks 256 --time 2:00:00 > job.sh
 ddqueue slurm sweep network.toml --vary n=100:2000:100 --output sweep --ranks 16 | sbatch
@@ -134,6 +135,8 @@ def _memory(arguments: argparse.Namespace, inner: argparse.Namespace, ranks: int
     if study.weak:
         return {"mem-per-cpu": _megabytes(max(needs.values()))}
     # The whole model must fit on the few nodes of the smallest run.
+    if arguments.nodes is None and ranks > _MOST_RANKS_ON_A_NODE:
+        raise InputError(f"is needed to work out each node's memory for a strong study on {ranks} ranks", "--nodes")
     nodes = arguments.nodes or 1
     return {"mem": _megabytes(max(need * math.ceil(count / nodes) for count, need in needs.items()))}
 
