@@ -37,9 +37,8 @@ def rounded(side):
     """The rates between states have six digits, and the diagonal is off in the sixth."""
     lower, upper, layer = links(side)
     down = np.where(layer[lower] < layer[upper], 0.142857, 0.047619)
-    rates = sparse.csr_matrix(
-        (np.append(0 * down + 0.047619, down), (np.append(lower, upper), np.append(upper, lower)))
-    )
+    ends = np.append(lower, upper), np.append(upper, lower)
+    rates = sparse.csr_matrix((np.append(np.full(len(down), 0.047619), down), ends))
     return rates + sparse.diags(1.000004 - rates @ np.ones(side**3)), (0.047619 / 0.142857) ** layer
 
 

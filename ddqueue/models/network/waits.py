@@ -17,6 +17,8 @@ from ddqueue.models.network.rules import Rules
 TIE = 1e-10
 # Blocking this rare is beneath the accuracy promise, so it is no reason to refuse.
 _NEGLIGIBLE = 1e-112
+# What a search leaves unsettled after so many steps counts in the percentile's error.
+_MOST_SECANTS = 200
 
 Law = Callable[[Line, float], Chances]
 
@@ -103,8 +105,6 @@ class WaitPercentile:
     tail: float
 
     def estimate(self, distribution: Distribution) -> Estimate | None:
-        from scipy.optimize import brentq
-
         def longer(time: float) -> Estimate:
             return self.waits.share(distribution, Line.wait_exceeds, time) or Estimate(0.0, 0.0, 0.0)
 
@@ -119,10 +119,23 @@ class WaitPercentile:
         early, late = 0.0, 1 / (queue.servers * queue.service_rate + queue.abandonment_rate)
         while longer(late).value > self.tail:
             early, late = late, 4 * late
-        time = brentq(lambda t: longer(t).value - self.tail, early, late, xtol=1e-300, rtol=1e-15, disp=False)
+        time = _zero_of(lambda t: math.log(max(longer(t).value / self.tail, 1e-20)), early, late)
         before, there, after = (longer(time * (1 + shift)) for shift in (-1e-5, 0, 1e-5))
         if not before.value > after.value:
             return Estimate(time, math.inf, time)
         leverage = 2e-5 * time / (before.value - after.value)
         error = leverage * (self.waits.sharpened(distribution, there, time).error + abs(there.value - self.tail))
         return self.waits.allowing_for_blocking(distribution, Estimate(time, error, time), leverage)
+
+
+def _zero_of(function: Callable[[float], float], older: float, newer: float) -> float:
+    """A zero between two points, by the Illinois rule. Importing SciPy's would take longer than a small solve."""
+    at_older, at_newer = function(older), function(newer)
+    for _ in range(_MOST_SECANTS):
+        if abs(at_newer) < 2e-16 or abs(newer - older) < 1e-15 * newer or at_older == at_newer:
+            break
+        point = newer - (newer - older) * at_newer / (at_newer - at_older)
+        value = function(point)
+        older, at_older = (newer, at_newer) if value * at_newer < 0 else (older, at_older / 2)
+        newer, at_newer = point, value
+    return newer
