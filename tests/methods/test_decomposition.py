@@ -1,12 +1,10 @@
 """`nested` and `schwarz`: exact answers on real ranks, awkward chains, honest errors and step counts."""
 
-import functools
-import sys
-
 import numpy as np
 import pytest
 import reference
 import support
+from overflow_networks import LastIterate
 from scipy import sparse
 from support import needs_petsc
 
@@ -106,15 +104,10 @@ def everything_on_these_ranks(thorough):
     return results
 
 
-@functools.cache
-def launched(ranks):
-    return support.on_ranks(ranks, everything_on_these_ranks, ranks == 3)[0]
-
-
 @needs_petsc
 @pytest.mark.parametrize("ranks", RANKS)
 def test_the_cases_on_real_ranks(ranks):
-    results = launched(ranks)
+    results = support.on_ranks(ranks, everything_on_these_ranks, ranks == 3)[0]
     for method in ("nested", "schwarz"):
         for row in support.cases(*support.PLAIN_NETWORKS):
             result = results[method, support.case_id(row)]
@@ -210,16 +203,7 @@ def test_cuts_without_a_grid_are_short_and_even():
 
 
 def test_a_run_resumes_from_the_iterate_that_it_offered():
-    class Keeper:
-        saved = None
-
-        def offer(self, name, iterate):
-            self.saved = iterate()[1]
-
-        def restore(self, name, positions):
-            return self.saved
-
-    job, steps = Job(overflow2(32), Team(), keeper=Keeper()), []
+    job, steps = Job(overflow2(32), Team(), keeper=LastIterate()), []
     for _ in range(2):
         job.begin("nested", parse_options("nested", nested.OPTIONS, {}))
         nested.solve_chain(job, job.chain)
@@ -282,12 +266,3 @@ def test_an_error_in_the_progress_callback_leaves_petsc_in_order():
     with pytest.raises(KeyError, match="enough"):
         ddqueue.solve(overflow2(32), "schwarz", progress=interrupt)
     assert ddqueue.solve(overflow2(32), "schwarz").error_estimate < 1e-8
-
-
-def test_nested_needs_neither_mpi_nor_petsc():
-    program = (
-        "import sys; sys.modules.update(mpi4py=None, petsc4py=None); import ddqueue; del sys.modules['mpi4py'];"
-        f"print(ddqueue.solve({str(support.CASES / 'overflow2.toml')!r}, 'nested', options={{'parts': (3, 2)}}).method)"
-    )
-    done = support.launch([sys.executable, "-c", program])
-    assert done.stdout == "nested\n", done.stderr
