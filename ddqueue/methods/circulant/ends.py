@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 from ddqueue.arrays import Floats
 from ddqueue.errors import ConvergenceError
 from ddqueue.methods.circulant.equations import Equations
-from ddqueue.methods.circulant.forecast import end_levels, end_sweeps
+from ddqueue.methods.circulant.forecast import end_levels, end_sweeps, ends_are_a_band
 
 
 class Ends:
@@ -23,17 +23,28 @@ class Ends:
         low, high = end_levels(queue)
         levels = np.r_[:low, queue.levels - high : queue.levels]
         self.rows = np.flatnonzero(np.isin(equations.levels, levels))
+        # The own levels that values on the ends flow into.
+        self.reach = np.flatnonzero(np.isin(equations.levels, np.add.outer(levels, [-1, 0, 1])))
         self._own = np.searchsorted(levels, equations.levels[self.rows])
         self._sweeps, self._phases = end_sweeps(queue), queue.phases
         self._switching = equations.switching
-        self._factors = eliminated(equations.matrix(levels, switching=not self._sweeps), "MMD_AT_PLUS_A")
+        matrix = equations.matrix(levels, switching=not self._sweeps)
+        self._order, ordering = np.arange(matrix.shape[0]), "MMD_AT_PLUS_A"
+        if not self._sweeps and ends_are_a_band(queue):
+            self._order, ordering = csgraph.reverse_cuthill_mckee(matrix), "NATURAL"
+        self._factors = eliminated(matrix[self._order][:, self._order], ordering)
+
+    def _eliminate(self, right: Floats) -> Floats:
+        values = np.empty_like(right)
+        values[self._order] = self._factors.solve(right[self._order])
+        return values.reshape(-1, self._phases)
 
     def solve(self, right: Floats) -> Floats:
-        """From a right side on all own levels, the values on `rows` if all other levels are 0. Collective."""
-        gathered = self._team.concatenate(right[self.rows].ravel())
-        values = self._factors.solve(gathered).reshape(-1, self._phases)
+        """From a right side on `rows`, the values there if all other levels are 0. Collective."""
+        gathered = self._team.concatenate(right.ravel())
+        values = self._eliminate(gathered)
         for _ in range(self._sweeps):
-            values = self._factors.solve(gathered + (self._switching @ values.T).T.ravel()).reshape(values.shape)
+            values = self._eliminate(gathered + (self._switching @ values.T).T.ravel())
         return values[self._own]
 
 

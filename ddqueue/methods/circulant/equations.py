@@ -17,6 +17,8 @@ from ddqueue.parallel.team import Team
 Wide = np.longdouble
 # The pin stays while its probability's logarithm is within this of the largest.
 _PIN_SLACK = 4.0
+# Products are formed for this many states at a time, which stay in the cache.
+_CACHED_STATES = 30_000
 
 
 def combined(parts: list[NDArray[Any]]) -> NDArray[Any]:
@@ -90,14 +92,17 @@ class Equations:
         """An index of the pin, which selects nothing on the other ranks."""
         return np.flatnonzero(self.levels == self.pin[0]), self.pin[1]
 
-    def inflow(self, ratios: Floats) -> Floats:
-        """The scaled flow into each state, in the precision of `ratios`. Collective."""
+    def inflow(self, ratios: Floats, rows: Ints | None = None) -> Floats:
+        """The scaled flow into each state of some own levels, or of all, in the precision of `ratios`. Collective."""
         rates, (from_below, from_above) = self._rates[ratios.dtype], self._own_links[ratios.dtype]
-        padded = self._with_neighbours(ratios)
-        flow = padded[:-2] * rates.rise
-        flow *= from_below
-        flow += padded[2:] * from_above
-        flow += (rates.switching @ ratios.T).T
+        padded, rows = self._with_neighbours(ratios), np.arange(len(ratios)) if rows is None else rows
+        flow, length = np.empty((len(rows), self.shape[1]), ratios.dtype), max(_CACHED_STATES // self.shape[1], 12)
+        for first in range(0, len(rows), length):
+            block, part = rows[first : first + length], flow[first : first + length]
+            np.multiply(padded[block], rates.rise, out=part)
+            part *= from_below[block]
+            part += padded[block + 2] * from_above[block]
+            part += (rates.switching @ ratios[block].T).T
         return flow
 
     def falling(self, ratios: Floats) -> Floats:
@@ -109,21 +114,23 @@ class Equations:
         return below * self._rates[below.dtype].rise * self._own_links[below.dtype][0][0]
 
     def _with_neighbours(self, ratios: Floats) -> Floats:
-        padded = np.zeros((len(ratios) + 2, self.shape[1]), ratios.dtype)
-        padded[1:-1] = ratios
+        padded = np.empty((len(ratios) + 2, self.shape[1]), ratios.dtype)
+        padded[0], padded[1:-1], padded[-1] = 0, ratios, 0
         if self.team.size > 1:
             ends = self.team.allgather(ratios[[0, -1]] if len(ratios) else None)
             padded[0] = next((end[1] for end in reversed(ends[: self.team.rank]) if end is not None), 0)
             padded[-1] = next((end[0] for end in ends[self.team.rank + 1 :] if end is not None), 0)
         return padded
 
-    def apply(self, ratios: Floats) -> Floats:
-        """M·ratios, in their precision. Collective."""
-        outflow = self.outflow if ratios.dtype == float else self._outflow(self.levels, self._rates[ratios.dtype])
-        product = outflow * ratios
-        product -= self.inflow(ratios)
-        pin = self.own_pin
-        product[pin] += self.leak * ratios[pin]
+    def apply(self, ratios: Floats, rows: Ints | None = None) -> Floats:
+        """M·ratios on some own levels, or on all, in their precision. Collective."""
+        chosen = slice(None) if rows is None else rows
+        levels, own = self.levels[chosen], ratios[chosen]
+        outflow = self.outflow[chosen] if own.dtype == float else self._outflow(levels, self._rates[own.dtype])
+        product = outflow * own
+        product -= self.inflow(ratios, rows)
+        pin = np.flatnonzero(levels == self.pin[0]), self.pin[1]
+        product[pin] += self.leak * own[pin]
         return product
 
     def residual(self, ratios: Floats) -> Floats:

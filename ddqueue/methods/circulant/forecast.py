@@ -6,6 +6,7 @@ from ddqueue.methods.circulant.structure import ModulatedQueue
 from ddqueue.models.on_off import OnOffGroup
 
 _USUAL_MARGIN = 16
+_LONG_SIDE = 20
 _MOST_END_STATES = 500_000
 
 
@@ -42,14 +43,24 @@ def needs_ring(queue: ModulatedQueue) -> bool:
 
 
 def _cheap(queue: ModulatedQueue, low: int, high: int) -> bool:
-    affordable = max(3 * 10**8, 1000 * queue.levels * queue.phases)
+    # Sweeps take more steps the more servers there are, so elimination is then worth more.
+    affordable = max(3 * 10**8, 1000 * queue.levels * queue.phases) * max(queue.servers // 8, 1)
     return (low + high) * queue.phases <= _MOST_END_STATES and _elimination_work(queue, low, high) <= affordable
 
 
+def _longest_sides(queue: ModulatedQueue, low: int) -> list[int]:
+    return sorted([1, 1, low, *(group.count + group.stages for group in queue.groups)])[-2:]
+
+
+def ends_are_a_band(queue: ModulatedQueue) -> bool:
+    """Only with a second long side does minimum degree save. With many short ones it may fill the whole matrix."""
+    return _longest_sides(queue, end_levels(queue)[0])[0] <= _LONG_SIDE
+
+
 def _elimination_work(queue: ModulatedQueue, low: int, high: int) -> int:
-    """Operations for a band across the longest side. A second long side lets the ordering dissect, and saves."""
-    *_, second, longest = sorted([1, 1, low, *(group.count + group.stages for group in queue.groups)])
-    return (low + high) * queue.phases * (low * queue.phases // longest) ** 2 * 20 // max(second, 20)
+    """Operations for a band across the longest side, less what a second long side saves."""
+    second, longest = _longest_sides(queue, low)
+    return (low + high) * queue.phases * (low * queue.phases // longest) ** 2 * _LONG_SIDE // max(second, _LONG_SIDE)
 
 
 def banded_factor(sizes: list[int]) -> int | None:
@@ -68,11 +79,12 @@ def times(*counts: int) -> float:
 
 def seconds(queue: ModulatedQueue, ranks: int) -> float:
     states, (small, width) = times(queue.levels, queue.phases), _factors(queue)
-    steps = 8 + min(2 * times(queue.phases), math.sqrt(burst_length(queue))) + 4 * bool(end_sweeps(queue))
-    per_step = 1.5e-7 + 8e-9 * (sum(small) + 2 * width)
+    steps = 6 + min(2 * times(queue.phases), math.sqrt(burst_length(queue)))
+    steps += (4 + 0.7 * queue.servers) * bool(end_sweeps(queue))
+    per_step = 1.5e-7 + 8e-9 * (sum(small) + width)
     schur = sum(2.5e-6 * size + 1e-8 * size**3 for size in small) * queue.levels
-    ends = 0 if end_sweeps(queue) else 2e-10 * times(_elimination_work(queue, *end_levels(queue)))
-    return 0.15 + ends + (states * (4e-7 + 1e-9 * width**2 + steps * per_step) + schur) / ranks
+    ends = 0 if end_sweeps(queue) else 1e-9 * times(_elimination_work(queue, *end_levels(queue)))
+    return 0.05 + ends + (states * (4e-7 + 1e-9 * width**2 + steps * per_step) + schur) / ranks
 
 
 def memory_bytes(queue: ModulatedQueue, ranks: int) -> float:
@@ -94,4 +106,5 @@ def _factors(queue: ModulatedQueue) -> tuple[list[float], float]:
 
 def _band_width(group: OnOffGroup) -> float:
     axes, length = sorted([group.count, group.stages])
-    return times(1 + (group.stages > group.count), math.comb(length + axes - 1, axes - 1))
+    section = times(1 + (group.stages > group.count), math.comb(length + axes - 1, axes - 1))
+    return min(section, 1 + times(group.size) / 4)

@@ -45,10 +45,12 @@ class Solver:
     def precondition(self, right: Floats) -> Floats:
         """The ends, the ring for what they leave, and the ends again."""
         apply, ends, values = self._equations.apply, self._ends, np.zeros_like(right)
-        values[ends.rows] = ends.solve(right)
+        values[ends.rows] = ends.solve(right[ends.rows])
         if self._ring:
-            values += self._ring.solve(right - apply(values))
-            values[ends.rows] += ends.solve(right - apply(values))
+            left = right.copy()
+            left[ends.reach] -= apply(values, ends.reach)
+            values += self._ring.solve(left)
+            values[ends.rows] += ends.solve(right[ends.rows] - apply(values, ends.rows))
         return values
 
     def solve(self, right: Floats, rtol: float, max_steps: int, monitor: Monitor) -> Floats:

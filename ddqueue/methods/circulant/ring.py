@@ -11,6 +11,9 @@ from ddqueue.methods.circulant.blocks import Blocks, Factor
 from ddqueue.methods.circulant.equations import Equations
 from ddqueue.parallel.team import Team
 
+# Frequencies are solved in runs of about this many entries, so that temporary arrays reuse their memory.
+_RUN_ENTRIES = 1 << 19
+
 
 class Ring:
     """Ranks share the phases during the transforms, and the frequencies in between."""
@@ -39,15 +42,17 @@ class Ring:
             )
             for group, switching in zip(queue.groups, equations.switchings, strict=True)
         ]
-        self._blocks = Blocks(factors, psi, shifts) if own else None
+        length = max(_RUN_ENTRIES // queue.phases, 16)
+        runs = [slice(first, first + length) for first in range(0, len(own), length)]
+        self._blocks = [(run, Blocks(factors, psi[run], shifts[run])) for run in runs]
 
     def solve(self, right: Floats) -> Floats:
         """Collective."""
         team, frequencies = self._team, self._length // 2 + 1
         spectrum = fft.rfft(_to_columns(team, right, self._levels), self._length, axis=0)
         spectrum = _to_rows(team, spectrum, self._phases)
-        if self._blocks is not None:
-            spectrum = self._blocks.solve(spectrum)
+        for run, blocks in self._blocks:
+            spectrum[run] = blocks.solve(spectrum[run])
         solution = fft.irfft(_to_columns(team, spectrum, frequencies), self._length, axis=0)
         return _to_rows(team, solution[: self._levels], self._phases)
 

@@ -45,7 +45,7 @@ class Station:
 
 @dataclass(frozen=True)
 class ClosedNetwork(Model):
-    """Stations by name, and the number of customers among them. The fields are those of docs/methods/closed.md.
+    """Stations by name, and the number of customers among them. The fields are those of docs/models.md.
 
     >>> from ddqueue import ClosedNetwork, Station, solve
     >>> stations = {"lathe": Station(service_rate=1), "drill": Station(service_rate=2)}
