@@ -37,9 +37,13 @@ def _answers(job: Job, equations: Equations, name: str) -> Iterator[Answer]:
     """Better and better answers, until rounding or the limit on steps ends the progress."""
     solver, saved = Solver(job, equations), job.keeper.restore(name, equations.numbers)
     ratios = np.zeros(equations.shape, Wide)
+    residual, cycle, rtol, left = equations.residual(ratios), FIRST_CYCLE, 1e-12, 1.0
     if saved is not None and job.team.any(saved.any()):
         ratios = solver.follow(saved.reshape(equations.shape).astype(Wide))
-    residual, cycle, rtol, left = equations.residual(ratios), FIRST_CYCLE, 1e-12, 1.0
+        residual = equations.residual(ratios)
+        floor = solver.norm(equations.rounding(ratios))
+        left = max(solver.norm(residual), 10 * floor)
+        rtol = max(floor / left, rtol)
 
     def iterate() -> tuple[Ints, Floats]:
         return equations.numbers, ratios.astype(float).ravel()
