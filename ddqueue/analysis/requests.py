@@ -40,7 +40,9 @@ def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]
 
 def _extended(model: Any, formulas: dict[str, str]) -> Model:
     if not (dataclasses.is_dataclass(model) and isinstance(getattr(model, "measures", None), dict)):
-        name = next(iter(formulas))
+        name, formula = next(iter(formulas.items()))
+        if name != formula:
+            raise InputError(f"a model of the kind {model.kind} takes no new measures", f"--measure {name}")
         validation.known(name, model._formulation.measures(), "--measure", "measure")
     extended: Model = dataclasses.replace(model, measures={**model.measures, **formulas})
     validation.settle(extended, _file=model._file)
