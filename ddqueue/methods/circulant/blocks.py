@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,6 +90,7 @@ class Blocks:
 def _schur(factor: Factor, psi: Complexes) -> tuple[Complexes, Complexes]:
     """Unitary U and upper triangular T with U T Uᴴ = the factor, for each frequency."""
     matrices = factor.generator.toarray() + psi[:, None, None] * np.diag(factor.rise)
+    rotations: NDArray[Any]
     if len(factor.rise) <= _BATCHED_ORDER:
         rotations = np.linalg.qr(np.linalg.eig(matrices)[1])[0]
     else:

@@ -146,7 +146,7 @@ class Equations:
 
     def imbalance(self, ratios: Floats) -> Floats:
         """Each state's flow in over its flow out, less 1. Collective."""
-        return self.inflow(ratios) / (self.outflow * ratios) - 1
+        return self.inflow(ratios) / (self.outflow * ratios) - 1.0
 
     def matrix(
         self, levels: Ints, switching: bool = True, upper: bool = True, pinned: bool = True

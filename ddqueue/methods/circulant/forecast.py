@@ -81,10 +81,10 @@ def seconds(queue: ModulatedQueue, ranks: int) -> float:
     states, (small, width) = times(queue.levels, queue.phases), _factors(queue)
     steps = 6 + min(2 * times(queue.phases), math.sqrt(burst_length(queue)))
     steps += (4 + 0.7 * queue.servers) * bool(end_sweeps(queue))
-    per_step = 1.5e-7 + 8e-9 * (sum(small) + width)
+    per_step = 1.5e-7 + 8e-9 * (sum(small) + 1.5 * width)
     schur = sum(2.5e-6 * size + 1e-8 * size**3 for size in small) * queue.levels
     ends = 0 if end_sweeps(queue) else 1e-9 * times(_elimination_work(queue, *end_levels(queue)))
-    return 0.05 + ends + (states * (4e-7 + 1e-9 * width**2 + steps * per_step) + schur) / ranks
+    return 0.05 + ends + (states * (4e-7 + 3e-10 * width**2 + steps * per_step) + schur) / ranks
 
 
 def memory_bytes(queue: ModulatedQueue, ranks: int) -> float:
@@ -105,6 +105,6 @@ def _factors(queue: ModulatedQueue) -> tuple[list[float], float]:
 
 
 def _band_width(group: OnOffGroup) -> float:
-    axes, length = sorted([group.count, group.stages])
-    section = times(1 + (group.stages > group.count), math.comb(length + axes - 1, axes - 1))
-    return min(section, 1 + times(group.size) / 4)
+    """Twice the most phases with the same sum of stages, by the central limit theorem: the stages form a cycle."""
+    variance = times(group.count, group.stages, group.count + group.stages + 1) / 12
+    return 1.0 if group.stages == 1 else 2 * times(group.size) / math.sqrt(2 * math.pi * variance)
