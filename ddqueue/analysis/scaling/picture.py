@@ -59,7 +59,7 @@ def _finish(panel: Any, label: str, counts: Sequence[int], logarithmic: bool) ->
     if logarithmic and panel.collections:
         panel.set_yscale("log")
         panel.yaxis.set_major_formatter("{x:g}")
-        labelled = LogFormatter(minor_thresholds=(1.2, 0.4))
+        labelled = LogFormatter(minor_thresholds=(2, 0.4))
         labelled.set_axis(panel.yaxis)
         labelled.set_locs()
         panel.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if labelled(value) else "")
