@@ -126,8 +126,18 @@ def test_absurd_rates_give_a_true_range_or_no_answer(seed):
         trunk([], 90),
         trunk([2], routing={"q": 0.4}, negative_rate=2),
         load(CASES / "hedging.toml", {"phases": 4}),
+        random_model(587, 1500),
     ],
-    ids=["200 alike", "100 servers", "zero drift", "two levels", "no sources", "routed back", "erlang"],
+    ids=[
+        "200 alike",
+        "100 servers",
+        "zero drift",
+        "two levels",
+        "no sources",
+        "routed back",
+        "erlang",
+        "bursts outlast the levels",
+    ],
 )
 def test_few_steps_and_every_measure(model):
     assert assert_honest(model).iterations <= 30

@@ -8,7 +8,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,9 +89,8 @@ class Blocks:
 def _schur(factor: Factor, psi: Complexes) -> tuple[Complexes, Complexes]:
     """Unitary U and upper triangular T with U T Uᴴ = the factor, for each frequency."""
     matrices = factor.generator.toarray() + psi[:, None, None] * np.diag(factor.rise)
-    rotations: NDArray[Any]
     if len(factor.rise) <= _BATCHED_ORDER:
-        rotations = np.linalg.qr(np.linalg.eig(matrices)[1])[0]
+        rotations = np.linalg.qr(np.linalg.eig(matrices)[1])[0].astype(complex, copy=False)
     else:
         rotations = np.array([linalg.schur(matrix, "complex", check_finite=False)[1] for matrix in matrices])
     return rotations, rotations.conj().transpose(0, 2, 1) @ matrices @ rotations

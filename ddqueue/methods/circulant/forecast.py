@@ -21,10 +21,10 @@ def end_levels(queue: ModulatedQueue) -> tuple[int, int]:
 
     An end is felt for a burst's length, so long bursts widen the margins as far as elimination stays cheap.
     """
-    margin = int(min(burst_length(queue), queue.levels))
-    while margin > _USUAL_MARGIN and not _cheap(queue, *_with_margin(queue, margin)):
+    margin, usual = int(min(burst_length(queue), queue.levels)), min(_USUAL_MARGIN, 2 + queue.levels // 16)
+    while margin > usual and not _cheap(queue, *_with_margin(queue, margin)):
         margin //= 2
-    return _with_margin(queue, margin if margin > _USUAL_MARGIN else min(_USUAL_MARGIN, 2 + queue.levels // 16))
+    return _with_margin(queue, max(margin, usual))
 
 
 def _with_margin(queue: ModulatedQueue, margin: int) -> tuple[int, int]:
