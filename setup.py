@@ -12,7 +12,7 @@ setup(
             f"ddqueue.kernels._{source.stem}",
             [source.as_posix()],
             depends=[header.as_posix() for header in KERNELS.glob("*.h")],
-            extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"],
+            extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"],
             libraries=["m"],
             optional=True,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.functions import Product, StateFunction, SumOfProducts
 from ddqueue.chain.grid import Grid
-from ddqueue.parallel.partition import Box, volume
+from ddqueue.parallel.partition import Box, intersect, volume
 from ddqueue.parallel.team import Team
 
 # Below this, sums of probabilities begin to lose digits to underflow.
@@ -97,7 +97,7 @@ class ListedDistribution(Distribution):
         with self.team.agreed(), np.errstate(invalid="ignore", over="ignore"):
             if isinstance(function, SumOfProducts) and len(self.keys) > _FEW_STATES and self._filled_box is not None:
                 for term in function.terms:
-                    sums += _sum_product(term, *self._filled_box)[[0, 1, 0]]
+                    sums += self._filled_box.sum(term)[[0, 1, 0]]
             else:
                 for run, coordinates in self._few_chunks or self.grid.chunks(self.keys):
                     values, weights = function(coordinates), self.probabilities[run]
@@ -109,14 +109,12 @@ class ListedDistribution(Distribution):
         return list(self.grid.chunks(self.keys)) if len(self.keys) <= _FEW_STATES else []
 
     @functools.cached_property
-    def _filled_box(self) -> tuple[Box, Floats, Floats] | None:
+    def _filled_box(self) -> "_BoxSums | None":
         """The probabilities and errors laid out in their bounding box, unless most of that is empty."""
         if not len(self.keys):
             return None
-        corners = self.grid.coordinates(self.keys[[0, -1]])
-        box = tuple(range(int(low), int(high) + 1) for low, high in corners)
-        if volume(box) == len(self.keys) and np.array_equal(self.keys, self.grid.keys_in(box)):
-            return box, self.probabilities, self.errors
+        if (box := self.grid.box_filled_by(self.keys)) is not None:
+            return _BoxSums(box, self.probabilities, self.errors)
         coordinates = self.grid.coordinates(self.keys)
         box = tuple(range(int(values.min()), int(values.max()) + 1) for values in coordinates)
         if volume(box) > 4 * len(self.keys):
@@ -126,28 +124,42 @@ class ListedDistribution(Distribution):
             places = places * len(side) + (values - side.start)
         probabilities, errors = np.zeros((2, volume(box)))
         probabilities[places], errors[places] = self.probabilities, self.errors
-        return box, probabilities, errors
+        return _BoxSums(box, probabilities, errors)
 
 
-def _sum_product(term: Product, box: Box, *arrays: Floats) -> Floats:
+class _BoxSums:
     """Σ term(x)·array(x) over a box, for each flat array, by contracting one axis at a time."""
-    sides = [term.guard.get(axis, side) for axis, side in enumerate(box)]
-    sides = [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(sides, box, strict=True)]
-    if not all(sides):
-        return np.zeros(len(arrays))
-    factors = [term.along(axis, np.arange(side.start, side.stop)) for axis, side in enumerate(sides)]
-    # The thinnest slices first: they leave the least to read.
-    order = sorted(range(len(box)), key=lambda axis: len(sides[axis]) / len(box[axis]))
-    sums = []
-    for rest in arrays:
-        lengths = [len(side) for side in box]
-        for axis in order:
-            first = sides[axis].start - box[axis].start
-            slab = rest.reshape(math.prod(lengths[:axis]), lengths[axis], -1)[:, first : first + len(sides[axis])]
-            rest = slab[:, :, 0] @ factors[axis] if slab.shape[2] == 1 else factors[axis] @ slab
-            lengths[axis] = 1
-        sums.append(term.scale * rest.item())
-    return np.array(sums)
+
+    def __init__(self, box: Box, *arrays: Floats) -> None:
+        self._box, self._arrays = box, arrays
+        # Many terms share the sums over the axes that they do not weigh.
+        self._partial_sums: dict[tuple[range | None, ...], list[Floats]] = {}
+
+    def sum(self, term: Product) -> Floats:
+        box = self._box
+        sides = intersect(tuple(term.guard.get(axis, side) for axis, side in enumerate(box)), box)
+        if not all(sides):
+            return np.zeros(len(self._arrays))
+        # A thin slice leaves little to read. A wide guard can wait, which lets more terms share their partial sums.
+        thin = {axis for axis in term.guard if 4 * len(sides[axis]) <= len(box[axis])}
+        last = [axis for axis in term.axes if axis in term.weights or axis not in thin]
+        first = sorted(set(range(len(box))) - set(last), key=lambda axis: len(sides[axis]) / len(box[axis]))
+        key, lengths = tuple(None if axis in last else side for axis, side in enumerate(sides)), list(map(len, box))
+
+        def contract(arrays: Sequence[Floats], axes: list[int], lengths: list[int]) -> list[Floats]:
+            for axis in axes:
+                side, shape = sides[axis], (math.prod(lengths[:axis]), lengths[axis], -1)
+                factor, skipped = term.along(axis, np.arange(side.start, side.stop)), side.start - box[axis].start
+                slabs = [array.reshape(shape)[:, skipped : skipped + len(side)] for array in arrays]
+                arrays = [slab[:, :, 0] @ factor if slab.shape[2] == 1 else factor @ slab for slab in slabs]
+                lengths[axis] = 1
+            return list(arrays)
+
+        partial = self._partial_sums.get(key) or contract(self._arrays, first, list(lengths))
+        if 64 * partial[0].size <= self._arrays[0].size:
+            self._partial_sums[key] = partial
+        rests = contract(partial, last, [1 if axis in first else length for axis, length in enumerate(lengths)])
+        return term.scale * np.array([rest.item() for rest in rests])
 
 
 class LogDistribution(ListedDistribution):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddqueue.arrays import Ints
-from ddqueue.parallel.partition import Box
+from ddqueue.parallel.partition import Box, volume
 
 # One array per axis, holding the coordinates themselves (from the axis's lowest value).
 Coordinates = Sequence[Ints]
@@ -76,6 +76,17 @@ class Grid:
         for side, axis, stride in zip(sides, self.axes, self.strides, strict=True):
             keys = np.add.outer(keys, (side - axis.lowest) * stride).reshape(-1)
         return keys
+
+    def box_filled_by(self, keys: Ints) -> Box | None:
+        """The box whose points are exactly these keys, in order, if there is one."""
+        if not len(keys):
+            return None
+        box = tuple(range(int(low), int(high) + 1) for low, high in self.coordinates(keys[[0, -1]]))
+        if volume(box) != len(keys):
+            return None
+        if keys[-1] - keys[0] == len(keys) - 1:
+            return box if (keys[1:] > keys[:-1]).all() else None
+        return box if np.array_equal(keys, self.keys_in(box)) else None
 
     def chunks(self, keys: Ints, length: int = CHUNK) -> Iterator[tuple[slice, list[Ints]]]:
         """Runs of the keys, each with its coordinates."""

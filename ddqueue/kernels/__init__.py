@@ -6,7 +6,6 @@ import importlib.util
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 
 @functools.cache
@@ -14,13 +13,6 @@ def load(name: str) -> ctypes.CDLL | None:
     """The library built from NAME.c, or None where the package was installed without a compiler."""
     spec = importlib.util.find_spec(f"{__name__}._{name}")
     return ctypes.CDLL(spec.origin) if spec and spec.origin else None
-
-
-def address(array: NDArray[Any], dtype: type[np.generic]) -> ctypes.c_void_p:
-    """A pointer to the array's data, after checking that C will read it as intended."""
-    if array.dtype != dtype or not array.flags.c_contiguous:
-        raise TypeError(f"a kernel needs a contiguous {np.dtype(dtype)} array, not {array.dtype}")
-    return array.ctypes.data_as(ctypes.c_void_p)
 
 
 def call(library: str, function: str, *arguments: Any) -> int:
@@ -32,7 +24,9 @@ def call(library: str, function: str, *arguments: Any) -> int:
 
 def _as_argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return address(value, value.dtype.type)
+        if not value.flags.c_contiguous:
+            raise TypeError("a kernel needs contiguous arrays")
+        return ctypes.c_void_p(value.ctypes.data)
     if isinstance(value, int | np.integer):
         return ctypes.c_int64(int(value))
     return ctypes.c_double(value) if isinstance(value, float) else value

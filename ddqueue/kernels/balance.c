@@ -1,121 +1,108 @@
-/* The balance equations in logarithms: sweeps over them, and their linearisation.
+/* The balance equations in logarithms, on the pattern of the finest level. `rates` has a double for each slot.
  *
- * Each probability is split as scaled · exp(BAND · band), so nothing underflows and most entries need no exp. */
+ * A probability is a mantissa and a power of two, so nothing underflows. Sums carry what rounding left out of them,
+ * which makes them exact to about 32 digits: a long relaxation time would multiply the noise of plain sums. */
 
-#include <float.h>
+#include "level.h"
 
-#include "portable.h"
-
-/* x87's extra 11 bits are nearly free; quadruple precision in software is not. */
-#if LDBL_MANT_DIG == 64
-typedef long double extended;
-#else
-typedef double extended;
-#endif
-
-#define BAND 128.0
-
-/* What rounding left out of each column's sum: sums + corrections is exact to about 32 digits. */
-void sum_columns(int64_t entries, const int32_t *columns, const double *rates, double *sums, double *corrections)
+/* Knuth's exact sum. */
+INLINE void add_exactly(double *sum, double *rest, double term)
 {
-    for (int64_t k = 0; k < entries; k++) {
-        double old = sums[columns[k]], sum = old + rates[k], added = sum - old;
-        corrections[columns[k]] += (old - (sum - added)) + (rates[k] - added);
-        sums[columns[k]] = sum;
-    }
+    double old = *sum, total = old + term, added = total - old;
+    *rest += (old - (total - added)) + (term - added);
+    *sum = total;
 }
 
-/* Returns whether there is more than one band. The logarithms must lie within ±2e11. */
-CLONED static int split(int64_t width, const double *restrict logs, double *restrict scaled, int32_t *restrict bands)
+void scatter_rates(int64_t entries, const int32_t *slots, const double *given, double *rates)
 {
-    int32_t several = 0;
-    for (int64_t j = 0; j < width; j++) {
-        several |= bands[j] = (int32_t)(logs[j] * (1 / BAND));
-        scaled[j] = series_exp(logs[j] - BAND * bands[j], 14);
-    }
-    return several != 0;
+    for (int64_t k = 0; k < entries; k++) rates[slots[k]] = given[k];
 }
 
-/* The flow into a state as a multiple of exp(BAND · *band), which it sets to the highest band that feeds it. */
-static extended banded_inflow(int32_t first, int32_t last, const int32_t *columns, const double *rates,
-                              const double *scaled, const int32_t *bands, int32_t *band, float *shares)
+/* Adds each column's rates to its entry of sums + rests. */
+CLONED void sum_columns(const Level *level, const double *restrict rates, double *restrict sums, double *restrict rests)
 {
-    static const extended steps[] = {1,
-        2.5722093726424148268395e-56L,
-        6.6162610567094852610295e-112L,
-        1.7018408701917145670787e-167L,
-        4.3774910370530514541215e-223L};
-    int32_t top = INT32_MIN;
-    extended inflow = 0;
-    for (int32_t k = first; k < last; k++) top = bands[columns[k]] > top ? bands[columns[k]] : top;
-    for (int32_t k = first; k < last; k++)
-        if (top - bands[columns[k]] < 5) inflow += (extended)rates[k] * scaled[columns[k]] * steps[top - bands[columns[k]]];
-    for (int32_t k = first; shares && k < last; k++) {
-        int32_t below = top - bands[columns[k]];
-        shares[k] = below < 5 ? (float)(rates[k] * (scaled[columns[k]] * steps[below] / inflow)) : 0;
-    }
-    *band = top;
-    return inflow;
-}
-
-INLINE int same_band(int32_t first, int32_t last, const int32_t *columns, const int32_t *bands, int32_t band)
-{
-    int32_t differences = 0;
-    for (int32_t k = first; k < last; k++) differences |= bands[columns[k]] ^ band;
-    return !differences;
-}
-
-/* Symmetric Gauss-Seidel on the probabilities themselves, which lifts any hole in one pass. */
-CLONED void sweep(int64_t rows, int64_t width, const int32_t *pointers, const int32_t *columns, const double *rates,
-                  const double *outflow, double *restrict logs, double *restrict scaled, int32_t *restrict bands)
-{
-    const double step = exp(-BAND);
-    int several = split(width, logs, scaled, bands);
-    for (int64_t visit = 0; visit < 2 * rows; visit++) {
-        int64_t i = visit < rows ? visit : 2 * rows - 1 - visit;
-        int32_t first = pointers[i], last = pointers[i + 1], band = bands[i];
-        double value = 0, inverse = 1 / outflow[i];
-        if (!several || same_band(first, last, columns, bands, band))
-            for (int32_t k = first; k < last; k++) value += rates[k] * inverse * scaled[columns[k]];
-        else value = (double)banded_inflow(first, last, columns, rates, scaled, bands, &band, NULL) * inverse;
-        if (!(value >= step && value <= 1e10)) {
-            if (!(value > 0 && value < INFINITY)) continue;
-            for (several = 1; value > 1; band++) value *= step;
-            for (; value < step; band--) value /= step;
+    EACH_BLOCK(level) {
+        EACH_STRIPE(level, block) {
+            const int64_t first = start + level->offsets[stripe];
+            EACH_ROW add_exactly(sums + first + i, rests + first + i, rates[stripe * BLOCK + i]);
         }
-        scaled[i] = value, bands[i] = band;
+        EACH_LOOSE(level, block, FAR_BELOW, FAR_ABOVE)
+            add_exactly(sums + level->loose_columns[k], rests + level->loose_columns[k], rates[first_loose_slot(level) + k]);
     }
-    for (int64_t i = 0; i < rows; i++) logs[i] = series_log(scaled[i], 11) + BAND * bands[i];
 }
 
-/* For p = exp(logs): shares[i,j] = j's share of the flow into i, unless `shares` is null; and residual[i] =
- * log(flow in / flow out) if `logarithmic`, else 1 − flow out / flow in, from sums in extended precision. */
-CLONED void linearise(int64_t rows, int64_t width, const int32_t *pointers, const int32_t *columns, const double *rates,
-                      const double *outflow, const double *outflow_correction, const double *logs, double *scaled,
-                      int32_t *bands, float *restrict shares, double *restrict residual, int64_t logarithmic)
+/* Adds a flow to a state's inflow, in units of that state's power of two, and returns it. Neighbours that differ
+ * by more than the range of a double are far from balance, where a bound serves as well. */
+INLINE double add_flow(double *sum, double *rest, double rate, double mantissa, int32_t power, int32_t own_power)
 {
-    const int several = split(width, logs, scaled, bands);
-    for (int64_t i = 0; i < rows; i++) {
-        int32_t first = pointers[i], last = pointers[i + 1], band;
-        if (several && !same_band(first, last, columns, bands, bands[i])) {
-            extended inflow = banded_inflow(first, last, columns, rates, scaled, bands, &band, shares);
-            extended leaving = ((extended)outflow[i] + outflow_correction[i]) * scaled[i];
-            double apart = BAND * (band - bands[i]);
-            residual[i] = logarithmic ? log((double)inflow) - log((double)leaving) + apart
-                                      : (double)(1 - leaving / inflow * (apart ? (extended)expl(-apart) : 1));
-            continue;
+    int32_t apart = (int32_t)((uint32_t)power - (uint32_t)own_power);
+    apart = apart < -1000 ? -1000 : apart;
+    double scaled = rate * power_of_two(apart > 1000 ? 1000 : apart);
+    scaled = scaled < 1e300 ? scaled : 1e300;
+    double flow = scaled * mantissa;
+    *rest += __builtin_fma(scaled, mantissa, -flow);
+    add_exactly(sum, rest, flow);
+    return flow;
+}
+
+/* For p = exp(logs), sets imbalance[i] to log(flow in / flow out) if `logarithmic`, else to 1 − flow out / flow in.
+ * Given room for one block's `flows`, it also sets the level: value[i, j] is j's share of the flow into i,
+ * and the mass is that flow. */
+CLONED void linearise(const Level *given, int64_t width, const double *restrict rates, const double *restrict outflow,
+                      const double *restrict outflow_rests, const double *restrict logs, double *restrict mantissas,
+                      int32_t *restrict powers, double *restrict flows, float *restrict imbalance, int64_t logarithmic)
+{
+    const Level copy = *given, *level = &copy;
+    const int64_t loose = first_loose_slot(level);
+    float *restrict values = level->values;
+    for (int64_t j = 0; j < width; j++) mantissas[j] = split_exp(logs[j], powers + j, 14);
+    EACH_BLOCK(level) {
+        double sums[BLOCK] = {0}, rests[BLOCK] = {0}, inverse[BLOCK], log_inflow[BLOCK], unwanted[BLOCK], *flow = flows;
+        const int32_t *own = powers + start;
+        EACH_STRIPE(level, block) {
+            const int64_t first = start + level->offsets[stripe];
+            double *restrict kept = flows ? flow : unwanted;
+            EACH_ROW kept[i] = add_flow(sums + i, rests + i, rates[stripe * BLOCK + i], mantissas[first + i], powers[first + i], own[i]);
+            if (flows) flow += BLOCK;
         }
-        double inverse;
-        if (logarithmic) {
-            double inflow = 0;
-            for (int32_t k = first; k < last; k++) inflow += rates[k] * scaled[columns[k]];
-            inverse = 1 / inflow, residual[i] = -series_log(outflow[i] * scaled[i] * inverse, 5);
-        } else {
-            extended inflow = 0;
-            for (int32_t k = first; k < last; k++) inflow += (extended)rates[k] * scaled[columns[k]];
-            inverse = 1 / (double)inflow;
-            residual[i] = ((double)(inflow - (extended)outflow[i] * scaled[i]) - outflow_correction[i] * scaled[i]) * inverse;
+        EACH_LOOSE(level, block, FAR_BELOW, FAR_ABOVE) {
+            const int32_t i = level->loose_rows[k], j = level->loose_columns[k];
+            *(flows ? flow++ : unwanted) = add_flow(sums + i, rests + i, rates[loose + k], mantissas[j], powers[j], own[i]);
         }
-        for (int32_t k = first; shares && k < last; k++) shares[k] = (float)(rates[k] * scaled[columns[k]] * inverse);
+        EACH_ROW sums[i] += 1e-307, inverse[i] = 1 / sums[i];
+        if (flows || logarithmic) EACH_ROW log_inflow[i] = series_log(sums[i] / mantissas[start + i], 5);
+        if (logarithmic) EACH_ROW imbalance[start + i] = (float)(log_inflow[i] - series_log(outflow[start + i], 5));
+        else EACH_ROW {
+            double excess = __builtin_fma(-outflow[start + i], mantissas[start + i], sums[i]);
+            imbalance[start + i] = (float)((excess + (rests[i] - outflow_rests[start + i] * mantissas[start + i])) * inverse[i]);
+        }
+        if (!flows) continue;
+        EACH_ROW level->log_mass[start + i] = logs[start + i] + log_inflow[i];
+        flow = flows;
+        EACH_STRIPE(level, block) {
+            EACH_ROW values[stripe * BLOCK + i] = (float)(flow[i] * inverse[i]);
+            flow += BLOCK;
+        }
+        EACH_LOOSE(level, block, FAR_BELOW, FAR_ABOVE) values[loose + k] = (float)(*flow++ * inverse[level->loose_rows[k]]);
     }
 }
+
+/* The largest |change − reference|, each divided by the depth of its logarithm in units of `deep` if that is over 1.
+ * Bits are compared, since they order such numbers too, put NaN last, and can be vectorised. */
+#define LARGEST_CHANGE(name, type) \
+    CLONED void name(int64_t count, const type *changes, const double *logs, double reference, double deep, double *result) \
+    { \
+        int32_t largest = 0, bits; \
+        float size; \
+        for (int64_t i = 0; i < count; i++) { \
+            float slack = (float)logs[i] * (float)(-1 / deep); \
+            size = fabsf((float)(changes[i] - reference) / (slack > 1 ? slack : 1)); \
+            memcpy(&bits, &size, sizeof bits); \
+            largest = bits > largest ? bits : largest; \
+        } \
+        memcpy(&size, &largest, sizeof size); \
+        *result = size; \
+    }
+
+LARGEST_CHANGE(largest_float32_change, float)
+LARGEST_CHANGE(largest_float64_change, double)

@@ -1,140 +1,120 @@
-/* Fills a level for the cycle: its blocks, its smoother, and the values of the next level. */
+/* Fills a level for the cycle: the pivots of its smoother, and the values of the next level. */
 
 #include "level.h"
 
-#define MOST_STRIPES 256
+/* The pivots of one block depend on each other through near stripes. So many passes settle them well enough. */
+#define PIVOT_PASSES 3
 
-/* The offsets of the block's longest row that can be stripes, and how many of its rows have each. */
-static int candidate_stripes(const Level *level, int64_t start, int32_t *offsets, int32_t *counts)
+/* A block's values on one diagonal, or zeros if that is no stripe. */
+INLINE const float *stripe_of(const Level *level, int64_t block, int32_t offset)
 {
-    const int32_t *pointers = level->pointers, *columns = level->columns;
-    int64_t longest = start;
-    int found = 0;
-    for (int64_t i = start; i < start + BLOCK; i++)
-        if (pointers[i + 1] - pointers[i] > pointers[longest + 1] - pointers[longest]) longest = i;
-    for (int32_t k = pointers[longest]; k < pointers[longest + 1] && found < MOST_STRIPES; k++) {
-        int64_t offset = columns[k] - longest;
-        if ((offset <= -BLOCK || offset >= BLOCK) && start + offset >= 0 && start + offset + BLOCK <= level->rows)
-            counts[found] = 0, offsets[found++] = (int32_t)offset;
-    }
-    offsets[found] = INT32_MAX;
-    for (int64_t i = start; i < start + BLOCK; i++)
-        for (int32_t k = pointers[i], stripe = 0; k < pointers[i + 1]; k++) {
-            while (offsets[stripe] < columns[k] - i) stripe++;
-            counts[stripe] += offsets[stripe] == columns[k] - i;
-        }
-    return found;
-}
-
-/* Chooses the stripes, and sets homes[k] to the stripe of entry k within its block, or to one of these. */
-enum { PREVIOUS = MOST_STRIPES, NEXT, LOOSE };
-
-void plan_blocks(Level *level, uint16_t *homes)
-{
-    int32_t offsets[MOST_STRIPES + 1], counts[MOST_STRIPES + 1] = {0}, stripes = 0, loose = 0;
-    for (int64_t start = 0; start < level->rows; start += BLOCK) {
-        int32_t *bounds = level->stripe_pointers + 2 * (start / BLOCK), kept = 0;
-        int found = is_inner(level, start) ? candidate_stripes(level, start, offsets, counts) : 0;
-        bounds[0] = bounds[1] = stripes;
-        for (int stripe = 0; stripe < found; stripe++)
-            if (counts[stripe] >= BLOCK / 4) {
-                level->stripe_offsets[stripes++] = offsets[kept++] = offsets[stripe];
-                if (offsets[stripe] < 0) bounds[1] = stripes;
-            }
-        bounds[2] = stripes, offsets[kept] = INT32_MAX;
-        for (int64_t i = start; i < start + block_length(level, start); i++) {
-            level->loose_pointers[2 * i] = level->loose_pointers[2 * i + 1] = loose;
-            for (int32_t k = level->pointers[i], stripe = 0; k < level->pointers[i + 1]; k++) {
-                int64_t column = level->columns[k], offset = column - i;
-                while (offsets[stripe] < offset) stripe++;
-                homes[k] = offsets[stripe] == offset ? stripe : offset == -1 ? PREVIOUS
-                         : offset == 1 && column < level->rows ? NEXT : LOOSE;
-                if (homes[k] != LOOSE) continue;
-                level->has_loose[start / BLOCK] = 1;
-                level->loose_columns[loose++] = (int32_t)column;
-                if (offset < 0) level->loose_pointers[2 * i + 1] = loose;
-            }
-        }
-    }
-    level->loose_pointers[2 * level->rows] = loose;
-}
-
-/* The value in row i and column j > i, or 0. */
-INLINE float value_above(const Level *level, int32_t i, int64_t j)
-{
-    int32_t low = level->pointers[i], high = level->pointers[i + 1];
-    while (high - low > 8) {
+    if (block < 0) return NULL;
+    int32_t low = level->stripe_pointers[2 * block + 1], high = level->stripe_pointers[2 * block + 2];
+    while (high - low > 4) {
         int32_t middle = low + (high - low) / 2;
-        if (level->columns[middle] <= j) low = middle; else high = middle;
+        if (level->offsets[middle] <= offset) low = middle; else high = middle;
     }
-    while (--high > low && level->columns[high] > j) {}
-    return level->columns[high] == j ? level->values[high] : 0;
+    for (; low < high; low++)
+        if (level->offsets[low] == offset) return level->values + (int64_t)low * BLOCK;
+    return NULL;
 }
 
-/* Copies the values into their blocks, and finds the pivots of an incomplete LU that changes only the
- * diagonal. `relaxation` below 1 keeps a nearly singular line of states from being solved exactly, which
- * would amplify noise. */
-void prepare_smoother(Level *level, const uint16_t *homes, const double *shift, double relaxation)
+/* products[i] = value[i, j] · value[j, i] along a stripe below the diagonal. Returns 0 if there is no such pair. */
+INLINE int mirror(const Level *level, int64_t block, int64_t stripe, float *restrict products)
 {
-    const int32_t *pointers = level->pointers, *columns = level->columns;
-    const float *values = level->values;
-    float *loose = level->loose_values;
-    for (int64_t i = 0; i < level->rows; i++) {
-        float *stripes = level->stripe_values + (int64_t)level->stripe_pointers[2 * (i / BLOCK)] * BLOCK + i % BLOCK;
-        double diagonal = shift[i];
-        float fill = 0;
-        for (int32_t k = pointers[i]; k < pointers[i + 1]; k++) {
-            diagonal += values[k];
-            if (homes[k] < MOST_STRIPES) stripes[homes[k] * BLOCK] = values[k];
-            else if (homes[k] == PREVIOUS) level->previous[i] = values[k];
-            else if (homes[k] == NEXT) level->next[i] = values[k];
-            else *loose++ = values[k];
-            if (columns[k] < i) fill += values[k] * value_above(level, columns[k], i) * level->inverse_pivots[columns[k]];
+    static const float zeros[BLOCK];
+    const int64_t column = (block + 1) * BLOCK + level->offsets[stripe]; /* a block too far, so as to be positive */
+    const float *first = stripe_of(level, column / BLOCK - 1, -level->offsets[stripe]);
+    const float *second = stripe_of(level, column / BLOCK, -level->offsets[stripe]);
+    float both[2 * BLOCK];
+    if (!first && !second) return 0;
+    memcpy(both, first ? first : zeros, sizeof zeros), memcpy(both + BLOCK, second ? second : zeros, sizeof zeros);
+    EACH_ROW products[i] = level->values[stripe * BLOCK + i] * both[column % BLOCK + i];
+    return 1;
+}
+
+/* The pivots of an incomplete LU that changes only the diagonal, for the fill from stripes. `relaxation` below 1
+ * keeps a nearly singular line of states from being solved exactly, which would amplify noise. */
+CLONED void find_pivots(const Level *given, double relaxation)
+{
+    const Level copy = *given, *level = &copy;
+    const unsigned mode = flush_subnormals();
+    const float share = (float)relaxation, *loose_values = level->values + first_loose_slot(level);
+    EACH_BLOCK(level) {
+        float base[BLOCK], pivots[BLOCK], products[BLOCK][BLOCK], *inverse = level->inverse_pivots + start;
+        int32_t near_offsets[BLOCK], near = 0;
+        EACH_ROW base[i] = (float)level->shift;
+        EACH_STRIPE(level, block) EACH_ROW base[i] += level->values[stripe * BLOCK + i];
+        EACH_LOOSE(level, block, FAR_BELOW, FAR_ABOVE) base[level->loose_rows[k]] += loose_values[k];
+        for (int64_t stripe = level->stripe_pointers[2 * block]; stripe < level->stripe_pointers[2 * block + 1]; stripe++) {
+            const int32_t offset = level->offsets[stripe];
+            if (!mirror(level, block, stripe, products[near])) continue;
+            if (offset > -BLOCK) near_offsets[near++] = offset;
+            else EACH_ROW base[i] -= share * products[near][i] * inverse[i + offset];
         }
-        level->diagonal[i] = diagonal;
-        level->inverse_pivots[i] = 1 / ((float)diagonal - (float)relaxation * fill);
+        EACH_ROW inverse[i] = 1 / base[i];
+        for (int pass = 0; near && pass < PIVOT_PASSES; pass++) {
+            EACH_ROW pivots[i] = base[i];
+            for (int n = 0; n < near; n++) EACH_ROW pivots[i] -= share * products[n][i] * inverse[i + near_offsets[n]];
+            EACH_ROW inverse[i] = 1 / pivots[i];
+        }
+        for (int i = block_length(level, start); i < BLOCK; i++) inverse[i] = 0;
     }
+    restore_subnormals(mode);
 }
 
-/* The coarse level's values, shifts and log masses: averages of rows, weighted by their masses. */
-CLONED void coarsen_values(Level *level, const int32_t *places, const double *shift, const double *log_mass,
-                           double *restrict coarse_shift, double *restrict coarse_log_mass)
+/* Each state's share of its aggregate's mass, and the coarse level's log masses. */
+INLINE void find_weights(const Level *level)
 {
-    const Level *coarse = level->coarse;
-    const int32_t *aggregates = level->aggregates, *pointers = level->pointers;
-    const int64_t rows = level->rows, coarse_rows = coarse->rows;
-    double *restrict total = coarse->f;
-    float *restrict weights = level->weights, *restrict coarse_values = coarse->values;
-    for (int64_t a = 0; a < coarse_rows; a++) coarse_log_mass[a] = -INFINITY, coarse_shift[a] = total[a] = 0;
-    memset(coarse_values, 0, coarse->pointers[coarse_rows] * sizeof(float));
+    const int32_t *restrict aggregates = level->aggregates;
+    const int64_t rows = level->rows, coarse_rows = level->coarse->rows;
+    const double *restrict log_mass = level->log_mass;
+    double *restrict coarse_mass = level->coarse->log_mass;
+    float *restrict weights = level->weights, *restrict total = level->coarse->f;
+    for (int64_t a = 0; a < coarse_rows; a++) coarse_mass[a] = -INFINITY, total[a] = 0;
     for (int64_t i = 0; i < rows; i++) {
-        double largest = coarse_log_mass[aggregates[i]];
-        coarse_log_mass[aggregates[i]] = log_mass[i] > largest ? log_mass[i] : largest;
+        double largest = coarse_mass[aggregates[i]];
+        coarse_mass[aggregates[i]] = log_mass[i] > largest ? log_mass[i] : largest;
     }
     for (int64_t i = 0; i < rows; i++) {
-        float below = (float)(log_mass[i] - coarse_log_mass[aggregates[i]]);
+        float below = (float)(log_mass[i] - coarse_mass[aggregates[i]]);
         weights[i] = below < -50 ? -50 : below;
     }
     for (int64_t i = 0; i < rows; i++) weights[i] = (float)series_exp(weights[i], 8);
     for (int64_t i = 0; i < rows; i++) total[aggregates[i]] += weights[i];
-    for (int64_t a = 0; a < coarse_rows; a++) coarse_log_mass[a] += series_log(total[a], 5), total[a] = 1 / total[a];
-    for (int64_t i = 0; i < rows; i++) {
-        float weight = weights[i] *= (float)total[aggregates[i]];
-        coarse_shift[aggregates[i]] += weight * shift[i];
-        for (int32_t k = pointers[i]; k < pointers[i + 1]; k++)
-            if (places[k] >= 0) coarse_values[places[k]] += weight * level->values[k];
-    }
+    /* The masses must be those that the rounded weights imply, or flows would not cancel on the level after. */
+    for (int64_t a = 0; a < coarse_rows; a++) total[a] = 1 / total[a], coarse_mass[a] -= series_log(total[a], 5);
+    for (int64_t i = 0; i < rows; i++) weights[i] *= total[aggregates[i]];
 }
 
-/* Dense LU, by columns, in which each pivot is the sum of its row, so that nothing is subtracted. */
-void factor_coarsest(Level *level, double *shift)
+/* The coarse level's rows: averages of fine rows, weighted by their masses. */
+CLONED void coarsen_values(const Level *given)
 {
-    int64_t n = level->rows;
-    double *columns = level->factors;
-    memset(columns, 0, n * n * sizeof(double));
-    for (int64_t i = 0; i < n; i++)
-        for (int32_t k = level->pointers[i]; k < level->pointers[i + 1]; k++)
-            columns[level->columns[k] * n + i] = level->values[k];
+    const Level copy = *given, *level = &copy;
+    const unsigned mode = flush_subnormals();
+    const int32_t *loose_places = level->places + first_loose_slot(level);
+    const float *loose_values = level->values + first_loose_slot(level);
+    float *restrict coarse_values = level->coarse->values, terms[BLOCK];
+    find_weights(level);
+    memset(coarse_values, 0, level->coarse->slots * sizeof(float));
+    EACH_BLOCK(level) {
+        const float *weights = level->weights + start;
+        EACH_STRIPE(level, block) {
+            const int32_t *places = level->places + stripe * BLOCK;
+            EACH_ROW terms[i] = weights[i] * level->values[stripe * BLOCK + i];
+            _Pragma("GCC unroll 32") EACH_ROW coarse_values[places[i % 16 * 2 + i / 16]] += terms[i % 16 * 2 + i / 16];
+        }
+        EACH_LOOSE(level, block, FAR_BELOW, FAR_ABOVE) coarse_values[loose_places[k]] += weights[level->loose_rows[k]] * loose_values[k];
+    }
+    restore_subnormals(mode);
+}
+
+/* Dense LU, by columns and in place, in which each pivot is the sum of its row, so that nothing is subtracted. */
+CLONED void factor_coarsest(const Level *level)
+{
+    const int64_t n = level->rows;
+    double *columns = level->factors, *shift = columns + n * n;
+    for (int64_t i = 0; i < n; i++) shift[i] = level->shift;
     for (int64_t p = 0; p < n; p++) {
         double pivot = shift[p], *multipliers = columns + p * n;
         for (int64_t j = p + 1; j < n; j++) pivot += columns[j * n + p];

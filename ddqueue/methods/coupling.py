@@ -14,10 +14,13 @@ from scipy import sparse
 from ddqueue import kernels
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
+from ddqueue.parallel.team import Route, Team, owners
 
 # One cut across a wide barrier sees only a part of the error in the weights on its two sides.
 WELL_MARGIN = 20.0
 _FEW_BASINS = 200
+# Basins end at the ranks' borders, so they can be as many as the border states. More than these are not gathered.
+_GATHERED_BASINS = 2000
 # In the quick test: the logarithms of the weakest share that counts as a link, and of a plateau's thickness.
 _WEAKEST_LINK, _THICKNESS = -7.0, 3.0
 
@@ -38,16 +41,31 @@ def weigh_wells(chain: Chain, logs: Floats) -> Weights | None:
     team, columns, rows = chain.team, chain.inflow.indices, chain.rows()
     flows = np.log(chain.inflow.data) + extended[columns]
     count, basin = _basins(chain.owned, columns, rows, flows)
-    starts = team.starts(count)
+    starts, imbalances, previous = team.starts(count), np.zeros(chain.owned), np.inf
     if starts[-1] == 1:
         return None
-    basin = basin + starts[team.rank : team.rank + 1]
-    links = _links(int(starts[-1]), chain.halo.extend(basin), columns, rows, flows)
-    errors, corrections = _weigh(int(starts[-1]), *map(team.concatenate, links))
+    while True:
+        total, first = int(starts[-1]), starts[team.rank : team.rank + 1]
+        links = _links(total, chain.halo.extend(basin + first), columns, rows, flows)
+        if team.size == 1 or total <= _GATHERED_BASINS + 8 * team.size or total > 0.9 * previous:
+            break
+        imbalance, count, group = _group_own(team, starts, *links)
+        imbalances, basin = np.maximum(imbalances, imbalance[basin]), group[basin]
+        starts, previous = team.starts(count), total
+    basin = basin + first
+    errors, corrections = _weigh(total, *map(team.concatenate, links))
     # Weights matter relative to the likeliest basin.
     peak = (float(logs.max()), int(basin[logs.argmax()])) if chain.owned else (-np.inf, 0)
     corrections -= corrections[max(team.allgather(peak))[1]]
-    return Weights(np.maximum(errors, np.abs(corrections))[basin], corrections[basin])
+    return Weights(np.maximum(errors, np.abs(corrections))[basin].clip(imbalances), corrections[basin])
+
+
+def _group_own(team: Team, starts: Ints, sources: Ints, targets: Ints, flows: Floats) -> tuple[Floats, int, Ints]:
+    """One round of `_weigh` without gathering: the own basins' imbalances, and their groups. Collective."""
+    first, count = starts[team.rank], int(starts[team.rank + 1] - starts[team.rank])
+    route = Route(team, owners(starts, sources))
+    imbalance = _log_sums(targets, flows)[1] - _log_sums(route.send(sources), route.send(flows))[1]
+    return np.abs(imbalance), *_basins(count, np.where(sources < first, count, sources - first), targets - first, flows)
 
 
 def _components(count: int, first: Ints, second: Ints) -> tuple[int, Ints]:

@@ -1,5 +1,7 @@
 """The first guess of the general iterative methods, as logarithms."""
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,7 @@ from ddqueue.chain.assembly import KeyIndex
 from ddqueue.chain.chain import Chain
 from ddqueue.chain.distribution import LogDistribution
 from ddqueue.methods.job import Job
+from ddqueue.methods.mean_field import birth_death, mean_field
 from ddqueue.parallel.team import Route
 
 # An axis's rates are averaged over about this many of the lines along it.
@@ -21,11 +24,31 @@ def first_guess(job: Job, chain: Chain) -> Floats:
     saved = job.saved_guess(chain)
     if saved is not None:
         return saved
-    logs = sum(_marginal(chain, axis) for axis in range(len(chain.grid.axes))) if chain.grid.geometric else None
-    logs = -np.log(chain.outflow) if logs is None else np.asarray(logs, float)
+    if not chain.grid.geometric:
+        logs = -np.log(chain.outflow)
+    elif (tables := mean_field(job.formulation, chain.size // chain.team.size)) is not None:
+        logs = _looked_up(tables, chain)
+    else:
+        logs = np.asarray(sum(_marginal(chain, axis) for axis in range(len(chain.grid.axes))), float)
     if isinstance(job.guess, LogDistribution) and job.guess.grid == chain.grid:
         logs = _carried_over(job.guess, chain, logs)
     return logs - chain.team.largest(logs)
+
+
+def _looked_up(tables: list[Floats], chain: Chain) -> Floats:
+    """At each state, the sum over the axes of its coordinate's entry in that axis's table."""
+    grid = chain.grid
+    if (box := grid.box_filled_by(chain.keys)) is not None:
+        parts = (
+            table[side.start - axis.lowest :][: len(side)]
+            for table, side, axis in zip(tables, box, grid.axes, strict=True)
+        )
+        return functools.reduce(lambda sums, part: np.add.outer(sums, part).ravel(), parts)
+    logs = np.zeros(chain.owned)
+    for run, coordinates in grid.chunks(chain.keys):
+        for table, values, axis in zip(tables, coordinates, grid.axes, strict=True):
+            logs[run] += table[values - axis.lowest]
+    return logs
 
 
 def _marginal(chain: Chain, axis: int) -> Floats:
@@ -54,9 +77,7 @@ def _marginal(chain: Chain, axis: int) -> Floats:
             (between.col, np.maximum(-moved, 0)),
         )
     )
-    up, down = up[:-1] / np.maximum(count[:-1], 1), down[1:] / np.maximum(count[1:], 1)
-    linked = (up > 0) & (down > 0)
-    return np.append(0, np.cumsum(np.log(np.where(linked, up, 1)) - np.log(np.where(linked, down, 1))))[level]
+    return birth_death(up / np.maximum(count, 1), down / np.maximum(count, 1))[level]
 
 
 def _carried_over(earlier: LogDistribution, chain: Chain, otherwise: Floats) -> Floats:

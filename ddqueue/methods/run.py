@@ -10,6 +10,7 @@ from ddqueue.methods.check import Verdict, audit, judge
 from ddqueue.methods.choice import Plan
 from ddqueue.methods.job import Answer, ChainAnswer, Job
 from ddqueue.parallel import petsc
+from ddqueue.parallel.halo import close_halos
 
 
 def run(job: Job, plans: Iterable[Plan], automatic: bool) -> tuple[Plan, Answer, Verdict]:
@@ -26,12 +27,15 @@ def run(job: Job, plans: Iterable[Plan], automatic: bool) -> tuple[Plan, Answer,
         started = time.perf_counter() - job.build_seconds
         try:
             answer = _answer(job, plan)
-            return plan, answer, judge(job, answer, automatic or plan.method.keeps_promise)
+            verdict = judge(job, answer, automatic or plan.method.keeps_promise)
+            close_halos(job.team)
+            return plan, answer, verdict
         except (ConvergenceError, MethodError) as error:
             # Only the words are kept: the traceback would hold on to the method's arrays.
             shortfalls.append((job.method, type(error), str(error)))
         finally:
             job.solve_seconds += time.perf_counter() - job.build_seconds - started
+    close_halos(job.team)
     causes = "; ".join(f"{name}: {cause}" for name, _, cause in shortfalls)
     if any(issubclass(kind, ConvergenceError) for _, kind, _ in shortfalls):
         raise ConvergenceError(f"not converged: {causes}")

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ddqueue.chain.chain import Chain
-from ddqueue.chain.functions import StateFunction
+from ddqueue.chain.functions import StateFunction, Transition
 from ddqueue.chain.grid import Grid
 from ddqueue.chain.measures import Balance, Measure
 from ddqueue.parallel.team import Team
@@ -42,6 +42,10 @@ class Formulation(ABC):
     @abstractmethod
     def measures(self) -> dict[str, Measure]:
         """What to report, in the order of the report."""
+
+    def transitions(self) -> list[Transition]:
+        """The chain's transitions, where their rates are sums of products: they make a good first guess."""
+        return []
 
     def balances(self) -> list[Balance]:
         """Conservation laws for the final check."""

@@ -36,6 +36,7 @@ def load() -> Any:
         # A lone process needs neither Open MPI's daemon nor its search for networks: half a second.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        os.environ.setdefault("OMPI_MCA_btl", "self")
     try:
         return start_petsc(["ddqueue", "-no_signal_handler", *_startup_arguments])
     except ImportError as error:

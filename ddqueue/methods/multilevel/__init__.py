@@ -12,13 +12,14 @@ from ddqueue import kernels
 from ddqueue.chain.chain import Chain
 from ddqueue.methods import options
 from ddqueue.methods.job import ChainAnswer, Cost, Job
-from ddqueue.methods.multilevel.newton import Newton
+from ddqueue.methods.multilevel.control import Control
 
 OPTIONS = {"max_iterations": options.whole(600)}
+_KERNELS = ("aggregate", "balance", "cycle", "lumping", "plan", "prepare", "sweep")
 
 
 def obstacle(job: Job) -> str | None:
-    if job.team.any(not all(map(kernels.load, ("aggregate", "balance", "cycle", "prepare")))):
+    if job.team.any(not all(map(kernels.load, _KERNELS))):
         return "its compiled kernels are missing: install a C compiler, then install ddqueue again"
     return None
 
@@ -30,4 +31,4 @@ def cost(job: Job) -> Cost:
 
 
 def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
-    return Newton(job, chain).solve()
+    return Control(job, chain).solve()

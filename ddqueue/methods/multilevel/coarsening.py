@@ -7,66 +7,56 @@ import numpy as np
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
 from ddqueue.kernels import call
-from ddqueue.methods.multilevel.level import Level
+from ddqueue.methods.multilevel.level import BLOCK, Level
 
-# A W-cycle visits each level twice as often as the one above, so levels must shrink faster than that.
-_LEAST_SHRINKING = 2.8
-_SAMPLED_ENTRIES = 40_000
+_LEAST_SHRINKING = 1.45
+_SAMPLED_BLOCKS = 150
+# An axis is halved only if it carries this share of the strongest axis's flow. A third one must be stronger.
+_WEAK, _WEAK_FOR_THIRD = 0.03, 0.1
 
 
 class Boxes:
-    """Halves two or three axes per level, those along which most flow moves."""
+    """Halves up to three axes per level, those along which most flow moves."""
 
-    def __init__(self, chain: Chain, finest: Level) -> None:
+    def __init__(self, chain: Chain) -> None:
         self._keys, self._shape = chain.keys.astype(np.int64, copy=False), np.array(chain.grid.shape, np.int64)
-        self._strengths = _axis_strengths(chain, finest)
 
     def gather(self, level: Level) -> None:
         self._keys = level.team.concatenate(self._keys)
 
     def aggregate(self, level: Level) -> tuple[Ints, int]:
-        halvings = np.zeros(len(self._shape), np.int64)
-        strongest = self._halve(halvings)
-        self._halve(halvings)
-        candidates = self._open(halvings)
-        if candidates.max() >= strongest / 3 and not halvings[candidates.argmax()]:
-            self._halve(halvings)
+        strengths = np.where(self._shape > 1, self._strengths(level), 0)
+        order, halvings = np.argsort(-strengths, kind="stable"), np.zeros(len(self._shape), np.int64)
+        for axis, least in zip(order, (0, _WEAK, _WEAK_FOR_THIRD), strict=False):
+            halvings[axis] = strengths[axis] >= least * strengths.max()
         while True:
             halved = np.empty_like(self._keys)
             call("aggregate", "halve_keys", len(halved), self._keys, len(halvings), self._shape, halvings, halved)
             keys, aggregates = _number(halved)
-            if level.team.sum(len(keys)) * _LEAST_SHRINKING <= level.size or not self._halve(halvings):
+            remaining = order[((self._shape - 1) >> halvings)[order] > 0]
+            if level.team.sum(len(keys)) * _LEAST_SHRINKING <= level.size or not len(remaining):
                 break
+            halvings[remaining[halvings[remaining].argmin()]] += 1
         self._keys, self._shape = keys, ((self._shape - 1) >> halvings) + 1
         return aggregates, len(keys)
 
-    def _open(self, halvings: Ints) -> Floats:
-        return np.where((self._shape - 1) >> halvings > 0, self._strengths, 0)
-
-    def _halve(self, halvings: Ints) -> float:
-        """Halve the strongest axis that is left, and return the strength that it had, or 0."""
-        candidates = self._open(halvings)
-        if strength := float(candidates.max()):
-            halvings[candidates.argmax()] += 1
-            self._strengths[candidates.argmax()] /= 4
-        return strength
-
-
-def _axis_strengths(chain: Chain, finest: Level) -> Floats:
-    """The share of the flow that moves along each axis, relative to the largest."""
-    entries = np.arange(len(finest.columns) if len(finest.columns) < _SAMPLED_ENTRIES else 0)
-    if len(entries) < len(finest.columns):
+    def _strengths(self, level: Level) -> Floats:
+        """For each axis, the share of a typical state's flow that moves along it: a geometric mean over a sample."""
         # Multiples of the golden ratio spread evenly, and fall in step with no pattern of the grid.
-        entries = (np.arange(_SAMPLED_ENTRIES) * 0.6180339887498949 % 1 * len(finest.columns)).astype(np.int64)
-        entries.sort()
-    entries = entries[finest.columns[entries] < finest.rows]
-    targets = chain.grid.coordinates(chain.keys[np.searchsorted(finest.pointers, entries, "right") - 1])
-    sources = chain.grid.coordinates(chain.keys[finest.columns[entries]])
-    moved = [np.minimum(np.abs(a - b), 4) ** 2 @ finest.values[entries] for a, b in zip(targets, sources, strict=True)]
-    shares = chain.team.sum(np.array(moved, float)) + 1e-30
-    shares /= shares.max()
-    # The smoother copes with moderate differences, and halving one axis alone makes poor aggregates.
-    return np.minimum(np.sqrt(shares), 30 * shares)
+        blocks = np.unique((np.arange(_SAMPLED_BLOCKS) * 0.6180339887498949 % 1 * level.blocks).astype(np.int64))
+        pattern = level.pattern(blocks := blocks[: level.blocks])
+        own = pattern.columns < level.rows
+        rows, values = pattern.rows()[own], level.values[pattern.slots[own]]
+        shares = values / np.maximum(np.bincount(rows, values)[rows], 1e-37)
+        ends = self._keys[blocks[rows // BLOCK] * BLOCK + rows % BLOCK], self._keys[pattern.columns[own]]
+        sums, stride = np.zeros((2, len(self._shape))), 1
+        for axis in reversed(range(len(self._shape))):
+            target, source = (keys // stride % self._shape[axis] for keys in ends)
+            moved = np.bincount(rows, np.minimum(np.abs(target - source), 4) ** 2 * (shares + 1e-37))
+            sums[:, axis] = np.log(moved[moved > 0]).sum(), np.count_nonzero(moved)
+            stride *= self._shape[axis]
+        logs, counts = level.team.sum(sums)
+        return np.exp(logs / np.maximum(counts, 1)) * counts / max(counts.max(), 1) + 1e-60
 
 
 def _number(keys: Ints) -> tuple[Ints, Ints]:
@@ -90,9 +80,9 @@ class Pairs:
     def aggregate(self, level: Level) -> tuple[Ints, int]:
         aggregates, current, threshold = np.arange(level.rows, dtype=np.int32), level, 0.25
         for _ in range(math.ceil(self.shrinking) + 2):
-            pairs = np.empty(current.rows, np.int32)
-            pattern = current.rows, current.pointers, current.columns
-            count = call("aggregate", "pair_states", *pattern, current.values, threshold, pairs)
+            pairs, pattern = np.empty(current.rows, np.int32), current.pattern()
+            matrix = current.rows, pattern.pointers, pattern.columns, current.values[pattern.slots]
+            count = call("aggregate", "pair_states", *matrix, threshold, pairs)
             aggregates, total = pairs[aggregates], level.team.sum(count)
             if total * self.shrinking <= level.size or total == 1:
                 break

@@ -1,42 +1,76 @@
 """The balance equations as functions of the log probabilities."""
 
+import math
+
 import numpy as np
 
 from ddqueue.arrays import Floats
 from ddqueue.chain.chain import Chain
 from ddqueue.kernels import call
-from ddqueue.methods.multilevel.level import Level
+from ddqueue.methods.multilevel.level import Level, Singles, padded
+
+# Logarithms further below the largest than this carry fewer digits, and need fewer.
+_DEEP = 400.0
 
 
 class Equations:
-    """Holds the iterate `logs`, and writes its linearisation into the `finest` level. All calls are collective."""
+    """Holds the iterate `logs`, whose largest is 0, and writes its linearisation into the `finest` level.
+
+    All calls are collective.
+    """
 
     def __init__(self, chain: Chain, logs: Floats) -> None:
-        inflow, halo = chain.inflow, chain.halo
-        self.finest = Level(halo, inflow.indptr, inflow.indices, [])
-        self._extended = np.empty(halo.extended)
-        self.logs = self._extended[: chain.owned]
-        self.logs[:] = logs
+        self.chain, self._team, inflow, halo = chain, chain.team, chain.inflow, chain.halo
+        self.finest = finest = Level(halo, [])
+        slots, self.rates = finest.plan_rows(inflow.indptr, inflow.indices), padded(finest.struct.slots)
+        call("balance", "scatter_rates", len(slots), slots, inflow.data, self.rates)
+        del slots
         # A rounded total rate would leak probability, and a long relaxation time multiplies that leak.
-        sums, corrections = np.zeros(halo.extended), np.zeros(halo.extended)
-        call("balance", "sum_columns", inflow.nnz, self.finest.columns, inflow.data, sums, corrections)
-        self._outflow, self._corrections = halo.fold(sums), halo.fold(corrections)
-        self._log_outflow = np.log(self._outflow)
-        self._matrix = chain.owned, halo.extended, self.finest.pointers, self.finest.columns, inflow.data
-        self._scratch = self.finest.x, np.empty(halo.extended, np.int32)
+        sums, rests = padded(halo.extended), padded(halo.extended)
+        call("balance", "sum_columns", finest.handle, self.rates, sums, rests)
+        self._outflow = halo.fold(sums), halo.fold(rests)
+        self._extended, self.imbalance = padded(halo.extended), padded(chain.owned, np.float32)
+        self._split, self._flows = (padded(halo.extended), padded(halo.extended, np.int32)), np.empty(len(self.rates))
+        self.logs = self._extended[: chain.owned]
+        self.move_to(logs)
+
+    def move_to(self, logs: Floats) -> None:
+        self.logs[:] = logs
+        self._normalise()
+
+    def add(self, correction: Floats | Singles) -> None:
+        self.logs += correction
+        self._normalise()
+
+    def _normalise(self) -> None:
+        logs = self.logs
+        peak = int(logs.argmax()) if len(logs) else None
+        logs -= self._team.max(-math.inf if peak is None else float(logs[peak]))
+        self._peak = peak if peak is not None and logs[peak] == 0 else None
+        self._is_deep = self._team.min(float(logs.min(initial=0))) < -_DEEP
+
+    def slack(self) -> Floats | float:
+        """How many times the tolerance each state's error may be."""
+        return np.maximum(1, self.logs / -_DEEP) if self._is_deep else 1.0
+
+    def size(self, correction: Floats | Singles) -> float:
+        """The largest change of a probability relative to that of the likeliest state; inf for NaN."""
+        at_peak = self._team.max(-math.inf if self._peak is None else float(correction[self._peak]))
+        kernel = f"largest_{correction.dtype}_change"
+        largest = np.zeros(1)
+        call("balance", kernel, len(correction), correction, self.logs, at_peak, _DEEP, largest)
+        return self._team.largest(largest)
 
     def sweep(self) -> None:
         """Symmetric Gauss-Seidel on each rank's own probabilities."""
-        self.finest.halo.fill(self._extended)
-        call("balance", "sweep", *self._matrix, self._outflow, self._extended, *self._scratch)
+        halo, inflow = self.chain.halo, self.chain.inflow
+        halo.fill(self._extended)
+        matrix = halo.owned, halo.extended, inflow.indptr, inflow.indices, inflow.data
+        call("sweep", "sweep", *matrix, self._outflow[0], self._extended, *self._split)
+        self._normalise()
 
-    def linearise(self, logarithmic: bool, residual_only: bool = False) -> None:
-        """Set the finest level's `f` to log(in / out) or to 1 − out / in, its values to P, and its masses."""
-        finest = self.finest
-        finest.halo.fill(self._extended)
-        given = *self._matrix, self._outflow, self._corrections, self._extended, *self._scratch
-        call("balance", "linearise", *given, None if residual_only else finest.values, finest.f, logarithmic)
-        if not residual_only:
-            np.add(self.logs, self._log_outflow, out=finest.log_mass)
-        if logarithmic:
-            finest.log_mass += finest.f
+    def linearise(self, logarithmic: bool, imbalance_only: bool = False) -> None:
+        """Set `imbalance` to log(in / out) or to 1 − out / in, and the finest level's values and masses."""
+        self.chain.halo.fill(self._extended)
+        given = self.finest.handle, len(self._extended), self.rates, *self._outflow, self._extended, *self._split
+        call("balance", "linearise", *given, None if imbalance_only else self._flows, self.imbalance, logarithmic)

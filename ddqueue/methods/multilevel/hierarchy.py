@@ -1,4 +1,4 @@
-"""The levels from a chain down to a dense solve, and the cycle over them."""
+"""The levels from a chain down to a dense solve."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,9 @@ from ddqueue.methods.multilevel.coarsening import Boxes, Pairs
 from ddqueue.methods.multilevel.level import Level
 from ddqueue.parallel.team import Team
 
-DENSE_STATES = 64
+DENSE_STATES = 40
+# A level is visited twice only while its work stays below the finest level's times this, to the power of its depth.
+_FALLING_WORK = 0.93
 
 
 def gathered_states(team: Team) -> int:
@@ -15,25 +17,33 @@ def gathered_states(team: Team) -> int:
     return max(2048, 8 * team.size)
 
 
+def most_shared_visits(reached: int, above: int) -> int:
+    """For a shared level that a cycle reaches so often, below one that makes `above` visits.
+
+    However small the level, a visit costs its messages, so deep down only every other level doubles them.
+    """
+    return 1 if reached >= 64 and above == 2 else 2
+
+
 class Hierarchy:
     """Its pattern is made once, from the finest level's present values. All methods are collective."""
 
-    def __init__(self, finest: Level, coarsening: Boxes | Pairs) -> None:
+    def __init__(self, finest: Level, coarsening: Boxes | Pairs, shift: float) -> None:
         self.finest = level = finest
-        stalled, work, finest_entries = False, 1.0, finest.team.sum(len(finest.columns))
+        stalled, budget, reached, above = False, float(finest.size), 1, 1
         while level.team.size > 1 or level.size > DENSE_STATES:
             if level.team.size > 1 and (level.size <= gathered_states(level.team) or stalled):
                 coarsening.gather(level)
                 level = level.gather()
                 continue
-            # A second visit is made only while it leaves less work here than on the finest level.
-            entries = level.team.sum(len(level.columns)) / finest_entries
-            level.struct.visits = 2 if level.size < finest.size and 2 * work * entries < 0.95 else 1
-            work *= level.struct.visits
+            most = most_shared_visits(reached, above) if level.team.size > 1 else 2
+            level.struct.visits = above = most if 2 * level.size <= budget else 1
+            reached *= above
+            budget *= _FALLING_WORK / level.struct.visits
             previous, level = level, level.coarsen(*coarsening.aggregate(level))
             stalled = level.size > 0.9 * previous.size
         for level in self:
-            level.factorise()
+            level.factorise(shift)
 
     def __iter__(self) -> Iterator[Level]:
         level: Level | None = self.finest
@@ -41,16 +51,21 @@ class Hierarchy:
             yield level
             level = level.next
 
-    def update(self) -> None:
+    def update(self, shift: float) -> None:
         """Follow new values on the finest level."""
         for level in self:
             level.pass_values_on()
-            level.factorise()
+            level.factorise(shift)
 
-    def tune(self, boost: float, sweeps: int) -> None:
-        """Piecewise constant corrections come out about half size, which `boost` makes up for."""
+    def tune(self, boost: float, lone_boost: float, sweeps: int) -> None:
+        """Piecewise constant corrections come out about half size, which `boost` makes up for.
+
+        A second visit takes back what the first overshot. Without one, boosts multiply, so `lone_boost` applies.
+        """
         for level in self:
-            level.struct.boost, level.struct.after = boost, sweeps
+            coarse = level.next.next if level.next is not None and level.next.is_gathered else level.next
+            lone = coarse is not None and coarse.next is not None and coarse.struct.visits == 1
+            level.struct.boost, level.struct.after = lone_boost if lone else boost, sweeps
             level.struct.before = sweeps - (level.size < self.finest.size)
 
     def view(self, viewer: Any) -> None:

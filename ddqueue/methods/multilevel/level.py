@@ -1,24 +1,26 @@
-"""One level of the hierarchy: the rows shift[i]·x[i] + Σ values[i, j]·(x[i] − x[j]) = f[i] of one rank."""
+"""One level of the hierarchy: the rows shift·x[i] + Σ values[i, j]·(x[i] − x[j]) = f[i] of one rank."""
 
 import ctypes
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ddqueue.arrays import Floats, Ints
+from ddqueue.arrays import Floats, Ints, zeros
 from ddqueue.kernels import call
 from ddqueue.parallel.halo import Halo
 from ddqueue.parallel.team import Team
 
+BLOCK = 32
+Singles = NDArray[np.float32]
+
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int)
 _POINTERS = (
-    *("pointers", "columns", "values", "diagonal", "inverse_pivots", "previous", "next"),
-    *("stripe_pointers", "stripe_offsets", "stripe_values", "loose_pointers", "loose_columns", "loose_values"),
-    *("has_loose", "f", "x", "work", "aggregates", "weights", "coarse", "factors"),
+    *("stripe_pointers", "offsets", "masks", "loose_pointers", "loose_rows", "loose_columns", "values"),
+    *("inverse_pivots", "f", "x", "work", "log_mass", "aggregates", "places", "weights", "coarse", "factors"),
 )
-_BLOCK = 32
 
 # The share of the fill that the smoother's pivots take into account.
 _RELAXATION = 0.95
@@ -28,13 +30,29 @@ class _Struct(ctypes.Structure):
     """The Level of kernels/level.h."""
 
     _fields_ = (
-        ("rows", ctypes.c_int64),
+        *((name, ctypes.c_int64) for name in ("rows", "stripes", "slots")),
         *((name, ctypes.c_void_p) for name in _POINTERS),
-        ("exchange", _Callback),
-        ("delegate", _Callback),
-        ("boost", ctypes.c_double),
+        *((name, _Callback) for name in ("exchange", "delegate")),
+        *((name, ctypes.c_double) for name in ("shift", "boost")),
         *((name, ctypes.c_int64) for name in ("visits", "before", "after")),
     )
+
+
+def padded(length: int, dtype: type[np.generic] = np.float64) -> NDArray[Any]:
+    """Zeros with the room around them that the kernels need."""
+    return zeros(length + 3 * BLOCK, dtype)[BLOCK : BLOCK + length]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Rows in CSR form, with each entry's place among a level's values."""
+
+    pointers: Ints
+    columns: Ints
+    slots: Ints
+
+    def rows(self) -> Ints:
+        return np.repeat(np.arange(len(self.pointers) - 1, dtype=np.int32), np.diff(self.pointers))
 
 
 class Level:
@@ -43,113 +61,128 @@ class Level:
     A level leads to a coarser one, or to a copy of itself gathered on every rank, or is solved directly.
     """
 
-    def __init__(self, halo: Halo, pointers: Ints, columns: Ints, failures: list[BaseException]) -> None:
+    def __init__(self, halo: Halo, failures: list[BaseException]) -> None:
         self.halo, self.team, self.rows = halo, halo.team, halo.owned
-        self.size = self.team.sum(self.rows)
-        self.pointers, self.columns = (np.asarray(indices, np.int32) for indices in (pointers, columns))
-        self.values = np.empty(len(columns), np.float32)
-        self.f, self.shift, self.log_mass = (np.empty(self.rows) for _ in range(3))
-        self.x = np.empty(halo.extended)
+        self.size, self.blocks = self.team.sum(self.rows), -(-self.rows // BLOCK)
         self.struct = _Struct(rows=self.rows, visits=1)
         self.handle = ctypes.byref(self.struct)
-        self.failures = failures
         self.next: Level | None = None
+        self._failures = failures
         self._links: dict[str, NDArray[Any]] = {}
-        self._link(pointers=self.pointers, columns=self.columns, values=self.values, f=self.f, x=self.x)
+        self.f, self.log_mass = (
+            self._link("f", padded(self.rows, np.float32)),
+            self._link("log_mass", padded(self.rows)),
+        )
+        self.x = x = self._link("x", padded(halo.extended, np.float32))
+        self._link("work", padded(halo.extended, np.float32))
+        self._link("inverse_pivots", padded(self.rows, np.float32))
         if self.team.size > 1:
-            x = self.x
             self.struct.exchange = _callback(lambda: halo.fill(x), failures)
 
-    def _link(self, **arrays: NDArray[Any]) -> None:
-        self._links |= arrays
-        for name in arrays.keys() & _POINTERS:
-            setattr(self.struct, name, arrays[name].ctypes.data)
+    def _link(self, name: str, array: NDArray[Any]) -> NDArray[Any]:
+        self._links[name] = array
+        setattr(self.struct, name, array.ctypes.data)
+        return array
+
+    def _plan(self, kernel: str, most_entries: int, *source: Any) -> None:
+        # Sized for the worst case: pages that are never touched cost no memory. Slots must fit in 32 bits.
+        stripes, offsets = (
+            1 + min(most_entries // 8, (2**31 - BLOCK - most_entries) // BLOCK),
+            self.rows + self.halo.extended,
+        )
+        self._link("stripe_pointers", np.ones(2 * self.blocks + 1, np.int32))
+        self._link("loose_pointers", np.zeros(4 * self.blocks + 1, np.int32))
+        self._link("masks", np.empty(stripes + 1, np.uint32))
+        self._link("offsets", np.empty(stripes + 1, np.int32))
+        self._link("loose_rows", np.empty(most_entries, np.uint8))
+        self._link("loose_columns", np.empty(most_entries, np.int32))
+        call(
+            "plan", kernel, self.handle, stripes, np.zeros(offsets + 1, np.int64), np.empty(offsets, np.int32), *source
+        )
+        self.values: Singles = self._link("values", padded(self.struct.slots, np.float32))
+
+    def plan_rows(self, pointers: Ints, columns: Ints) -> Ints:
+        """Take a CSR pattern, and return the slots of its entries."""
+        slots = zeros(len(columns), np.int32)
+        self._plan("plan_from_rows", len(columns), np.asarray(pointers, np.int32), np.asarray(columns, np.int32), slots)
+        return slots
+
+    def pattern(self, blocks: Ints | None = None) -> Pattern:
+        """All rows, or those of some blocks, each filled up to BLOCK rows."""
+        count = self.blocks if blocks is None else len(blocks)
+        pointers, (columns, slots) = np.empty(count * BLOCK + 1, np.int32), np.empty((2, self.struct.slots), np.int32)
+        listed = None if blocks is None else blocks.astype(np.int32)
+        entries = call("plan", "list_entries", self.handle, count, listed, pointers, columns, slots)
+        return Pattern(pointers[: self.rows + 1] if blocks is None else pointers, columns[:entries], slots[:entries])
 
     def coarsen(self, aggregates: Ints, count: int) -> "Level":
         """Make the next level from `count` aggregates of this rank's rows, with its values. Collective."""
-        numbers = self.halo.extend(aggregates + self.team.starts(count)[self.team.rank : self.team.rank + 1])
-        ghosts, ghost_places = np.unique(numbers[self.rows :], return_inverse=True)
-        extended = np.concatenate([aggregates, count + ghost_places], dtype=np.int32)
-        pointers = np.empty(count + 1, np.int32)
-        columns, places = np.empty(len(self.columns), np.int32), np.empty(len(self.columns), np.int32)
-        width = count + len(ghosts)
-        scratch = np.empty(self.rows + count + width + 2, np.int32)
-        fine = self.rows, self.pointers, self.columns, extended
-        entries = call("aggregate", "coarsen_pattern", *fine, count, width, pointers, columns, places, scratch)
-        self.next = Level(Halo(self.team, count, ghosts), pointers, columns[:entries].copy(), self.failures)
-        self.struct.coarse = ctypes.addressof(self.next.struct)
-        self._link(aggregates=extended, places=places, weights=np.empty(self.rows, np.float32))
+        ghosts = np.empty(0, np.int64)
+        if self.team.size > 1:
+            numbers = self.halo.extend(aggregates + self.team.starts(count)[self.team.rank : self.team.rank + 1])
+            ghosts, ghost_places = np.unique(numbers[self.rows :], return_inverse=True)
+            aggregates = np.concatenate([aggregates, count + ghost_places], dtype=np.int32)
+        self.aggregates: Ints = self._link("aggregates", aggregates)
+        self.places: Ints = self._link("places", zeros(self.struct.slots, np.int32))
+        self._link("weights", padded(self.rows, np.float32))
+        self.next = coarse = Level(Halo(self.team, count, ghosts), self._failures)
+        members, lists = np.empty((self.rows + 1, 3), np.int32), np.zeros(coarse.blocks, np.int32)
+        coarse._plan("plan_from_aggregates", self.struct.slots, self.handle, members, lists)
+        self.struct.coarse = ctypes.addressof(coarse.struct)
         self.pass_values_on()
-        return self.next
+        return coarse
 
     def gather(self) -> "Level":
         """Make the next level a copy of all ranks' rows, with its values. Collective."""
-        team, first = self.team, int(self.team.starts(self.rows)[self.team.rank])
+        team, own = self.team, self.pattern()
+        self.first = first = int(team.starts(self.rows)[team.rank])
         numbers = np.concatenate([np.arange(first, first + self.rows), self.halo.ghosts])
-        counts, columns = team.concatenate(np.diff(self.pointers)), team.concatenate(numbers[self.columns])
-        order = np.lexsort((columns, np.repeat(np.arange(self.size), counts)))
-        whole = Level(
-            Halo(Team(), self.size, numbers[:0]), np.append(0, counts.cumsum()), columns[order], self.failures
-        )
+        self.next = whole = Level(Halo(Team(), self.size, numbers[:0]), self._failures)
+        pointers = np.append(0, team.concatenate(np.diff(own.pointers)).cumsum())
+        self._own_slots, self.whole_slots = own.slots, whole.plan_rows(pointers, team.concatenate(numbers[own.columns]))
         f, own_x, sizes = self.f, self.x[: self.rows], team.allgather(self.rows)
 
         def solve_whole() -> None:
             team.comm.Allgatherv(f, [whole.f, sizes])
-            whole.cycle()
-            own_x[:] = whole.x[first : first + len(own_x)]
+            own_x[:] = whole.cycle()[first : first + len(own_x)]
 
-        self.next, self.struct.delegate = whole, _callback(solve_whole, self.failures)
-        self._link(order=order)
+        self.struct.delegate = _callback(solve_whole, self._failures)
         self.pass_values_on()
         return whole
 
+    @property
+    def is_gathered(self) -> bool:
+        return bool(self.struct.delegate)
+
     def pass_values_on(self) -> None:
         """Bring the next level's values up to date with this one's. Collective."""
-        following, join = self.next, self.team.concatenate
-        if following is not None and self.struct.delegate:
-            following.values[:] = join(self.values)[self._links["order"]]
-            following.shift[:], following.log_mass[:] = join(self.shift), join(self.log_mass)
-        elif following is not None:
-            own = self.handle, self._links["places"], self.shift, self.log_mass
-            call("prepare", "coarsen_values", *own, following.shift, following.log_mass)
+        if self.next is not None and self.is_gathered:
+            self.next.values[self.whole_slots] = self.team.concatenate(self.values[self._own_slots])
+            self.next.log_mass[:] = self.team.concatenate(self.log_mass)
+        elif self.next is not None:
+            call("prepare", "coarsen_values", self.handle)
 
-    def _plan_blocks(self) -> None:
-        rows, entries = self.rows, len(self.columns)
-        # Sized for the worst case: pages that are never touched cost no memory.
-        stripe_pointers, loose_pointers = (
-            np.zeros(2 * -(-rows // _BLOCK) + 1, np.int32),
-            np.empty(2 * rows + 1, np.int32),
-        )
-        self._link(stripe_pointers=stripe_pointers, stripe_offsets=np.empty(4 * entries // _BLOCK, np.int32))
-        self._link(loose_pointers=loose_pointers, loose_columns=np.empty(entries, np.int32))
-        self._link(homes=np.empty(entries, np.uint16), has_loose=np.zeros(-(-rows // _BLOCK), np.int8))
-        call("prepare", "plan_blocks", self.handle, self._links["homes"])
-        lengths = {"stripe_values": _BLOCK * int(stripe_pointers[-1]), "loose_values": loose_pointers[-1]}
-        lengths |= dict.fromkeys(("previous", "next", "inverse_pivots"), rows)
-        self._link(**{name: np.zeros(length, np.float32) for name, length in lengths.items()})
-        self._link(diagonal=np.empty(rows), work=np.zeros(self.halo.extended))
-
-    def factorise(self) -> None:
+    def factorise(self, shift: float) -> None:
         """Make the smoother, or the dense LU, from the present values."""
-        if "homes" not in self._links:
-            self._plan_blocks()
-        call("prepare", "prepare_smoother", self.handle, self._links["homes"], self.shift, _RELAXATION)
-        if self.next is None:
-            self._link(factors=np.empty(self.rows**2))
-            call("prepare", "factor_coarsest", self.handle, self.shift.copy())
+        self.struct.shift = shift
+        if self.next is not None:
+            call("prepare", "find_pivots", self.handle, _RELAXATION)
+            return
+        pattern, factors = self.pattern(), self._link("factors", np.zeros((self.rows + 1, self.rows)))
+        factors[pattern.columns, pattern.rows()] = self.values[pattern.slots]
+        call("prepare", "factor_coarsest", self.handle)
 
-    def cycle(self) -> Floats:
-        """The approximate solution for `f`, as a view that the next call overwrites. Collective."""
-        if call("cycle", "cycle", self.handle):
-            raise self.failures.pop()
+    def cycle(self, vector: Floats | None = None, less: Singles | None = None) -> Singles:
+        """The approximate solution for `f`, as a view that the next call overwrites. Collective.
+
+        With a vector, the right side is instead its product with this matrix, less the shift and diag(`less`).
+        """
+        if vector is not None and less is not None and self.next is not None and self.is_gathered:
+            whole = self.next.cycle(self.team.concatenate(vector), self.team.concatenate(less))
+            self.x[: self.rows] = whole[self.first : self.first + self.rows]
+        elif call("cycle", "cycle" if vector is None else "precondition_product", self.handle, vector, less):
+            raise self._failures.pop()
         return self.x[: self.rows]
-
-    def multiply(self, vector: Floats, less: Floats) -> None:
-        """Set `f` to this level's matrix, with `less` taken off its diagonal, times the vector. Collective."""
-        if self.team.size > 1:
-            self.x[: self.rows], vector = vector, self.x
-            self.halo.fill(vector)
-        call("cycle", "multiply", self.handle, np.ascontiguousarray(vector), less)
 
 
 def _callback(action: Callable[[], None], failures: list[BaseException]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddqueue.chain.assembly import assemble
 from ddqueue.chain.chain import Chain
-from ddqueue.chain.functions import AxisFunction, Product, StateFunction, SumOfProducts
+from ddqueue.chain.functions import AxisFunction, Product, StateFunction, SumOfProducts, Transition
 from ddqueue.chain.grid import Axis, Grid
 from ddqueue.chain.measures import Balance, Mean, Measure, Ratio
 from ddqueue.chain.spaces import share_boxes
@@ -69,8 +69,11 @@ class NetworkFormulation(Formulation):
     def transitions_per_state(self) -> float:
         return self.flows.count_steps()
 
+    def transitions(self) -> list[Transition]:
+        return self.flows.transitions()
+
     def build(self, team: Team) -> Chain:
-        return assemble(team, share_boxes(team, self.grid, self.boxes()), self.flows.transitions())
+        return assemble(team, share_boxes(team, self.grid, self.boxes()), self.transitions())
 
     def measures(self) -> dict[str, Measure]:
         return dict(self._measures)
