@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
-from ddqueue.methods.decomposition.blocks import box_sides, forecast
+from ddqueue.methods.decomposition.blocks import box_sides, forecast, is_flat
 from ddqueue.methods.decomposition.chart import Chart, at_hubs
 from ddqueue.methods.decomposition.coarse import CoarseLevel, aggregate
 from ddqueue.methods.decomposition.corrections import KrylovCorrector
@@ -31,7 +31,7 @@ _LOCAL_SOLVER = {"sub_ksp_type": "preonly", "sub_pc_type": "lu", "sub_pc_factor_
 
 def _layout(job: Job, states: int) -> tuple[int, int]:
     """The number of subdomains and their overlap. With more neighbours, blocks fill in more and widen faster."""
-    ranks, flat = job.team.size, len(box_sides(job)) <= 2 and job.formulation.transitions_per_state() <= 8
+    ranks, flat = job.team.size, is_flat(job)
     count = job.options["subdomains"] or max(2, ranks * math.ceil(states / ranks / (4096 if flat else 512)))
     overlap = job.options["overlap"]
     return min(count, states), (2 if flat else 1) if overlap is None else min(overlap, states)
@@ -83,6 +83,11 @@ class _Schwarz(Scheme):
         rows = sparse.csr_matrix((entries, places), shape=size)
         csr = petsc.indices(rows.indptr), petsc.indices(rows.indices), rows.data
         matrix = module.Mat().createAIJ((size, size), csr=csr, comm=comm)
+        # PETSc's orderings assume a symmetric pattern. Without these zeros, routing makes the factors nearly dense.
+        mirror = matrix.transpose(module.Mat())
+        mirror.zeroEntries()
+        matrix.axpy(1.0, mirror, module.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        mirror.destroy()
         # PCASM widens the first list in place.
         widened, kept = (
             [module.IS().createGeneral(petsc.indices(block), comm=module.COMM_SELF) for block in self._blocks]

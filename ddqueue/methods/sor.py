@@ -5,10 +5,12 @@ to a guess. Other ranks' states count as U. Small steps prove nothing about so s
 iterate runs beside the first from a distorted start, and their disagreement is the estimate of the error.
 """
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
-from ddqueue.arrays import Floats
+from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
 from ddqueue.errors import ConvergenceError
 from ddqueue.methods.guess import first_guess
@@ -61,6 +63,10 @@ def _disagreement(chain: Chain, logs: Floats, ratios: Floats) -> Floats:
     return np.where((first > 0) & (second > 0), np.abs(first - second) / np.minimum(first, second), np.inf)
 
 
+def _iterates(positions: Ints, logs: Floats, ratios: Floats) -> tuple[Ints, Floats]:
+    return positions, (logs + np.log(ratios)).reshape(-1)
+
+
 def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
     name, positions = f"sor-{chain.size}", np.concatenate([chain.keys, -1 - chain.keys])
     saved = job.keeper.restore(name, positions)
@@ -85,9 +91,7 @@ def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
             if (error := chain.team.largest(errors)) <= job.tol / 4:
                 break
             if error < np.inf:
-                job.keeper.offer(
-                    name, lambda logs=logs, ratios=ratios: (positions, (logs + np.log(ratios)).reshape(-1))
-                )  # type: ignore[misc]
+                job.keeper.offer(name, functools.partial(_iterates, positions, logs, ratios))
             error = min(error, 1.0)
             if chain.team.largest(np.abs(np.log(np.abs(ratios[0])))) > np.log(_LARGEST_RATIO):
                 scale = np.maximum(np.abs(ratios[0]), 1e-300)

@@ -1,5 +1,7 @@
 """`nested` and `schwarz`: exact answers on real ranks, awkward chains, honest errors and step counts."""
 
+import re
+
 import numpy as np
 import pytest
 import reference
@@ -232,6 +234,20 @@ def test_inner_loops_leave_the_outer_iteration_as_it_was():
 )
 def test_step_limits(method, options, n, most):
     assert ddqueue.solve(overflow2(n), method, options=options).iterations <= most
+
+
+@needs_petsc
+def test_one_way_transitions_do_not_fill_the_factors():
+    arguments = support.BENCH / "tandem3.toml", "--set", "n=14", "--method", "schwarz", "--option", "subdomains=1"
+    done = support.run_ddqueue("solve", *arguments, "--petsc", "-ksp_view")
+    assert max(map(int, re.findall(r"total: nonzeros=(\d+)", done.stdout))) < 150 * 14**3
+
+
+def test_the_default_parts_are_boxes_beyond_two_axes():
+    model = ddqueue.load(support.BENCH / "tandem3.toml", {"n": 24})
+    solution = ddqueue.solve(model, "nested")
+    assert solution.options["parts"] == (2, 2)
+    support.assert_measures(solution, ddqueue.solve(model, "direct").measures)
 
 
 @needs_petsc

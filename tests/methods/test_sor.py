@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 import reference
 import support
+from overflow_networks import LastIterate
 from support import needs_petsc
 
 import ddqueue
+from ddqueue.methods import sor
+from ddqueue.methods.job import Job
+from ddqueue.methods.options import parse_options
+from ddqueue.parallel.team import Team
 
 SMALL = [support.cases(name)[0] for name in ("overflow2", "overflow3", "jumping")]
 
@@ -36,6 +41,15 @@ def test_over_relaxation_spares_sweeps():
     plain, relaxed = (ddqueue.solve(network, "sor", options={"omega": omega}) for omega in (1, 1.6))
     support.assert_measures(relaxed, plain.measures)
     assert relaxed.iterations < plain.iterations / 2
+
+
+def test_a_run_resumes_from_the_iterates_that_it_offered():
+    job, sweeps = Job(support.load_case(SMALL[2]), Team(), keeper=LastIterate()), []
+    for _ in range(2):
+        job.begin("sor", parse_options("sor", sor.OPTIONS, {}))
+        sor.solve_chain(job, job.chain)
+        sweeps.append(len(job.history))
+    assert sweeps[1] < sweeps[0] / 4
 
 
 def test_small_steps_between_two_wells_are_not_convergence():

@@ -49,6 +49,11 @@ def forecast(job: Job, sides: list[float], blocks: int, reason: str) -> Cost:
     return Cost(seconds, 16 * factored * fill + states * (90 * degree + 400), reason)
 
 
+def is_flat(job: Job) -> bool:
+    """Whether the chain is like a grid of one or two axes, on which elimination fills in little."""
+    return len(box_sides(job)) <= 2 and job.formulation.transitions_per_state() <= 8
+
+
 def box_sides(job: Job) -> list[float]:
     """A box with as many states as the chain; for a chain without a grid, a square."""
     grid = job.formulation.grid

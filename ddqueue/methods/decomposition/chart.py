@@ -70,7 +70,7 @@ def at_hubs(chain: Chain) -> Bools:
 
 
 def _distance_coordinates(chain: Chain) -> list[Ints]:
-    """The number of transitions, taken either way and not through hubs, from each of a few states that lie far apart."""
+    """The number of transitions, taken either way and not through hubs, from each of a few states far apart."""
     team, numbers = chain.team, chain.numbers()
     local = ~at_hubs(chain)
     ends = numbers[chain.inflow.indices[local]], numbers[chain.rows()[local]]

@@ -13,7 +13,7 @@ import contextlib
 import math
 
 from ddqueue.chain.chain import Chain
-from ddqueue.methods.decomposition.blocks import box_sides, forecast
+from ddqueue.methods.decomposition.blocks import box_sides, forecast, is_flat
 from ddqueue.methods.decomposition.chart import Chart
 from ddqueue.methods.decomposition.coarse import CoarseLevel, aggregate
 from ddqueue.methods.decomposition.corrections import KrylovCorrector, PlainCorrector
@@ -26,20 +26,30 @@ from ddqueue.methods.options import flag, whole, wholes
 
 OPTIONS = {"parts": wholes(None), "accelerate": flag(True), "max_iterations": whole(None)}
 
-_DEFAULT_STATES_IN_A_PART = 32_768
+# The default size of a part: a strip of a flat chain, or else a box, whose factors fill in far more.
+_STATES_IN_A_STRIP, _STATES_IN_A_BOX = 32_768, 4096
 
 
 def _parts(job: Job) -> tuple[int, ...]:
-    ranks = job.team.size
-    return job.options["parts"] or (max(2, ranks * math.ceil(job.states / ranks / _DEFAULT_STATES_IN_A_PART)),)
+    if job.options["parts"]:
+        return job.options["parts"]
+    ranks, flat = job.team.size, is_flat(job)
+    count, levels = (job.states / _STATES_IN_A_STRIP, 1) if flat else (job.states / _STATES_IN_A_BOX, 3)
+    parts = [max(2, ranks * math.ceil(count ** (1 / levels) / ranks))]
+    while (left := count / math.prod(parts)) > 1 and len(parts) < levels:
+        parts.append(math.ceil(left ** (1 / (levels - len(parts)))))
+    return tuple(parts)
 
 
 def cost(job: Job) -> Cost:
-    sides = box_sides(job)
-    for pieces in _parts(job):
+    """That of the subdomains or, with many axes, of the outermost interfaces, each of which is factorised whole."""
+    sides, parts, reason = sorted(box_sides(job)), _parts(job), "its parts are small enough to eliminate"
+    interfaces = forecast(job, sides[:-1] or [1.0], min(parts[0], math.ceil(sides[-1])), reason)
+    for pieces in parts:
         sides.sort()
         sides[-1] = max(sides[-1] / pieces, 1)
-    return forecast(job, sides, math.ceil(job.states / math.prod(sides)), "its parts are small enough to eliminate")
+    subdomains = forecast(job, sides, math.ceil(job.states / math.prod(sides)), reason)
+    return max(subdomains, interfaces, key=lambda cost: cost.bytes_per_rank)
 
 
 def solve_chain(job: Job, chain: Chain) -> ChainAnswer:

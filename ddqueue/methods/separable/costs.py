@@ -11,6 +11,8 @@ from ddqueue.methods.separable.waves import fewest_wave_levels
 
 # Seconds for a pass over one entry, for one operation of a matrix product, and for one entry of the eigenvectors.
 _PASS, _OPERATION, _EIGENVECTOR = 5e-10, 2e-11, 3.5e-8
+# Seconds for one entry to go through a transform by waves and back.
+_WAVES = 2e-7
 # Passes are slower over faces with more entries than this.
 _CACHED_ENTRIES = 3e5
 # Beyond this, counts would not fit a double, and no machine holds them anyway.
@@ -57,16 +59,16 @@ def face_cost(job: Job, structure: Structure, digits_lost: float) -> Cost:
     steps = 0 if not faces else 40 + 2 * len(faces) + 50 * min(digits_lost, 4)
     one_pass = _PASS * (1 + 1.5 * entries / (entries + _CACHED_ENTRIES))
     transforms = sum(
-        faces[source] * (2 * dense[flow.targets[0][0]] * _OPERATION + 8 * len(flow.targets) * one_pass)
+        faces[source] * ((2 * dense[flow.targets[0][0]] * _OPERATION or _WAVES) + 8 * len(flow.targets) * one_pass)
         for source, flow in structure.overflows.items()
     )
     stored, quadrature = kernel.passes(counts, list(faces))
     step = transforms + one_pass * (min(stored, quadrature) + 40 * entries + squares + 40 * levels)
-    seconds = 0.01 + 2e-6 * levels + (_EIGENVECTOR * squares + steps * step) / ranks + 2e-4 * steps * len(faces)
+    seconds = 0.01 + 6e-7 * levels + (_EIGENVECTOR * squares + steps * step) / ranks + 2e-4 * steps * len(faces)
     held = (
         3 * math.prod(counts) / ranks
-        if stored <= quadrature
-        else 4 * kernel.TERMS * (levels + entries / min((counts[a] for a in faces), default=1))
+        if stored <= quadrature or not faces
+        else 4 * kernel.TERMS * (sum(counts) + entries / min(counts[axis] for axis in faces))
     )
     doubles = entries * (20 + face_restart(entries) / ranks) + held + 4 * squares + 30 * levels
     measuring, slab = _measures_cost(job, structure, dense)

@@ -130,7 +130,7 @@ class ModalDistribution(Distribution):
         lines, kept = [spectrum.line for spectrum in self._spectra], self._kept(list(factors))
         fields = [self._solution, *self._errors]
         face = next((axis for axis in self._face_noise if axis in factors and not factors[axis][:-1].any()), None)
-        free = math.prod(factor @ lines[axis].root for axis, factor in factors.items())
+        free = math.prod(float(factor @ lines[axis].root) for axis, factor in factors.items())
         free_error = EPSILON * free * (8 + 2 * abs(math.log(free)) + sum(map(len, factors.values()))) if free else 0.0
         if face is not None:
             steady, scale, noise = 0.0, factors.pop(face)[-1], self._face_noise[face]

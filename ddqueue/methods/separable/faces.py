@@ -39,7 +39,7 @@ class FaceSystem(System):
         self._kernel = self._make_kernel(counts)
         numbers, first = {}, 0
         for axis, spill in self._spills.items():
-            numbers[axis] = np.arange(first, first := first + math.prod(spill.shape)).reshape(spill.shape)
+            numbers[axis] = np.arange(first, first := first + math.prod(spill.shape), dtype=float).reshape(spill.shape)
         self.positions = self._pack(self.own_parts(numbers)).astype(np.int64)
         self.name, self.iterate, self._unknowns = f"faces-{first}", np.zeros(len(self.positions)), first
         self.restart, self.floor = face_restart(first), 500 * rounding_unit(self.spectra)

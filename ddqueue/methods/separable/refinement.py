@@ -1,5 +1,6 @@
 """Rounds of GMRES on a linear system, each followed by an estimate of the error, until the measures are resolved."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -113,6 +114,10 @@ def _solve(
     return result.solution * size, result.converged
 
 
+def _report(job: Job, left: float, gain: float) -> None:
+    job.step(left * gain)
+
+
 def _reduce(job: Job, system: System, residual: Floats, wanted: float, first: float) -> tuple[Floats, bool]:
     """Iterate until the residual is as small as wanted, or stalls. Gives it, and whether it got there."""
     # GMRES has an iterate to save only when it returns, so with checkpoints it starts in short legs.
@@ -123,10 +128,8 @@ def _reduce(job: Job, system: System, residual: Floats, wanted: float, first: fl
             raise ConvergenceError(
                 f"the residual fell only to {size / first:.1e} of the first in {len(job.history)} steps"
             )
-        rtol, left = max(wanted / size, system.floor), size / first
-        correction, converged = _solve(
-            job, system, residual, rtol, min(leg, job.steps_left), lambda gain, left=left: job.step(gain * left)
-        )
+        rtol, report = max(wanted / size, system.floor), functools.partial(_report, job, size / first)
+        correction, converged = _solve(job, system, residual, rtol, min(leg, job.steps_left), report)
         system.correct(correction)
         job.keeper.offer(system.name, lambda: (system.positions, system.iterate))
         residual, before = system.residual(), size

@@ -166,7 +166,8 @@ class PhasedSpectrum(WaveSpectrum):
 
 def fewest_wave_levels(servers: int, few_lines: bool) -> int:
     """From this length on, waves beat dense products. docs/methods/separable.md has the measurement."""
-    return max(256 if servers == 1 or few_lines else 4096, _LEVELS_PER_SERVER * servers)
+    one_server, several = (256, 512) if few_lines else (512, 4096)
+    return one_server if servers == 1 else max(several, _LEVELS_PER_SERVER * servers)
 
 
 def decompose(line: Line, few_lines: bool) -> Spectrum:

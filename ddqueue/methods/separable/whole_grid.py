@@ -73,10 +73,12 @@ class GridSystem(System):
     def _without_sum(self, vector: Floats) -> Floats:
         return vector - self.job.team.sum(float(vector.sum())) * self.iterate
 
-    def residual(self) -> Floats:
+    def _right_side(self, imbalance: Floats) -> Floats:
         # Rounding gives the imbalances a sum, which no correction could remove.
-        imbalance = self._without_sum(self._imbalance())
-        return np.divide(-imbalance, self.scale, out=np.zeros_like(imbalance), where=self.scale > 0)
+        return np.divide(-self._without_sum(imbalance), self.scale, out=np.zeros_like(imbalance), where=self.scale > 0)
+
+    def residual(self) -> Floats:
+        return self._right_side(self._imbalance())
 
     def correct(self, correction: Floats) -> None:
         iterate = self.iterate + self.scale * correction
@@ -85,15 +87,18 @@ class GridSystem(System):
     def answer(self, residual: Floats, probe: Probe) -> Answer:
         team, states = self.job.team, self.exists.reshape(-1)
         accuracy = min(1e-3, 0.1 / math.sqrt(volume(self.rows.whole)))
-        correction = probe(residual, accuracy)
-        errors = _SAFETY * np.abs(self._without_sum(self.scale * correction))
-        errors += _SAFETY * accuracy * length(correction, team) * self.scale
-        errors += EPSILON * (16 + max(self.structure.shape)) * np.abs(self.iterate)
-        errors += _UNDERFLOW
+        flows = self.stencil.outflow(np.abs(self.iterate).reshape(self.rows.shape)).reshape(-1)
+        # The iteration also fits the rounding of the imbalances, which the residual then cannot show.
+        rounding = self._right_side(flows * np.random.default_rng(team.rank).uniform(-EPSILON, EPSILON, len(flows)))
+        matters = length(rounding, team) > 1e-3 * length(residual, team)
+        errors = EPSILON * (16 + max(self.structure.shape)) * np.abs(self.iterate) + _UNDERFLOW
+        for right_side in [residual, rounding] if matters else [residual]:
+            correction = probe(right_side, accuracy)
+            errors += _SAFETY * np.abs(self._without_sum(self.scale * correction))
+            errors += _SAFETY * accuracy * length(correction, team) * self.scale
         # Probability that is left outside the states is missing from them.
         errors += abs(team.sum(float(self.iterate[~states].sum()))) * np.abs(self.iterate)
-        flow = self.stencil.outflow(np.abs(self.iterate).reshape(self.rows.shape)).sum()
-        unbalanced, total = team.sum(np.array([np.abs(self._imbalance()).sum(), flow]))
+        unbalanced, total = team.sum(np.array([np.abs(self._imbalance()).sum(), flows.sum()]))
         grid, keys = self.job.formulation.grid, self.positions[states]
         distribution = ListedDistribution(team, grid, keys, self.iterate[states], errors[states])
         return Answer(distribution, float(unbalanced / total) if total else 0.0)
