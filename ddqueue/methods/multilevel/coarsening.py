@@ -1,7 +1,5 @@
 """Which states go together on the next level: boxes of a grid, or groups along the strongest flows."""
 
-import math
-
 import numpy as np
 
 from ddqueue.arrays import Floats, Ints
@@ -13,6 +11,10 @@ _LEAST_SHRINKING = 1.45
 _SAMPLED_BLOCKS = 150
 # An axis is halved only if it carries this share of the strongest axis's flow. A third one must be stronger.
 _WEAK, _WEAK_FOR_THIRD = 0.03, 0.1
+_PAIRS_SHRINKING, _MOST_PAIRINGS = 4.0, 6
+# A group that gets less than this share of its flow from outside joins no other before it has been a state of some
+# level. A smoother cannot move it as a whole, and neither could any coarser level.
+_NEARLY_CLOSED = 0.15
 
 
 class Boxes:
@@ -72,25 +74,29 @@ def _number(keys: Ints) -> tuple[Ints, Ints]:
 class Pairs:
     """Pairs each state with its strongest feeder, then the pairs likewise, until the level is small enough."""
 
-    shrinking = 4.0
-
     def gather(self, level: Level) -> None:
         return None
 
     def aggregate(self, level: Level) -> tuple[Ints, int]:
         aggregates, current, threshold = np.arange(level.rows, dtype=np.int32), level, 0.25
-        for _ in range(math.ceil(self.shrinking) + 2):
+        floors = np.empty(level.rows, np.float32)
+        for _ in range(_MOST_PAIRINGS):
             pairs, pattern = np.empty(current.rows, np.int32), current.pattern()
-            matrix = current.rows, pattern.pointers, pattern.columns, current.values[pattern.slots]
-            count = call("aggregate", "pair_states", *matrix, threshold, pairs)
+            matrix = current.rows, pattern.pointers, pattern.columns, pattern.slots, current.values
+            count = call("aggregate", "pair_states", *matrix, threshold, floors, current is level, pairs)
             aggregates, total = pairs[aggregates], level.team.sum(count)
-            if total * self.shrinking <= level.size or total == 1:
+            if total * _PAIRS_SHRINKING <= level.size or total == 1:
                 break
-            # Where the strong links cross between ranks, weaker ones must do.
             if total > 0.8 * current.size:
+                if total <= 0.6 * level.size:
+                    break
+                # Where the strong links cross between ranks, weaker ones must do.
                 threshold = 0.0 if threshold < 0.01 else threshold / 30
             previous, current = current, current.coarsen(pairs, count)
-            if previous is not level:
+            floors = np.bincount(pairs, floors * previous.weights, count).astype(np.float32)
+            if previous is level:
+                floors *= _NEARLY_CLOSED
+            else:
                 previous.halo.close()
         if current is not level:
             current.halo.close()

@@ -1,23 +1,29 @@
-"""The outer iteration: when to stop, and what to change when it stalls."""
+"""The outer iteration: when to stop, and what to change when it stalls.
+
+Newton's method comes first. If it stalls, lumping brings the iterate near and Newton's method tries again. What is
+left then is nearly decomposable or as hard: Newton's steps are blind to couplings that are weaker than their
+rounding errors, so lumping alone goes on to the end.
+"""
 
 import math
 
 import numpy as np
 
+from ddqueue.arrays import Floats
 from ddqueue.chain.chain import Chain
 from ddqueue.errors import ConvergenceError
 from ddqueue.methods.coupling import WELL_MARGIN, weigh_wells
 from ddqueue.methods.guess import first_guess
 from ddqueue.methods.job import ChainAnswer, Job
+from ddqueue.methods.multilevel.anderson import Anderson
 from ddqueue.methods.multilevel.equations import Equations
+from ddqueue.methods.multilevel.hierarchy import Hierarchy
 from ddqueue.methods.multilevel.lumping import Lumping
-from ddqueue.methods.multilevel.newton import FAR, SLIGHT, Newton, Tactic
+from ddqueue.methods.multilevel.newton import FAR, Newton, Tactic
 
-_TACTICS = (
-    Tactic(),
-    Tactic(lumping=True, boost=1.2, sweeps=2, krylov_steps=20, least_shift=1e-11, patience=12),
-    Tactic(by_flow=True, lumping=True, boost=1.0, sweeps=2, krylov_steps=30, least_shift=1e-11, patience=25),
-)
+_TACTICS = (Tactic(), Tactic(lumping=True, boost=1.2, sweeps=2, krylov_steps=20, least_shift=1e-11, patience=10))
+_LAST_TACTIC = Tactic(by_flow=True, lumping=True, patience=40)
+_NEAR = FAR / 2
 
 
 class Control:
@@ -27,41 +33,58 @@ class Control:
         self._job, self._chain = job, chain
         self._equations = Equations(chain, first_guess(job, chain))
         self._error, self._goal = math.inf, max(job.tol / job.formulation.magnification, 1e-12) / 2.5
+        self._lumping: tuple[Hierarchy, Lumping] | None = None
 
     def solve(self) -> ChainAnswer:
         self._equations.sweep()
-        settled = False
         with np.errstate(over="ignore", invalid="ignore"):
-            for tactic in _TACTICS:
-                with Newton(self._job, self._equations, tactic, self._goal) as newton:
-                    if settled := self._iterate(newton, tactic):
-                        break
+            balanced = any(self._iterate(tactic) for tactic in _TACTICS)
+            settled = (balanced and self._wells_settled()) or self._lump_to_the_end()
         if not self._error < 1:
             raise ConvergenceError(f"no progress after {len(self._job.history)} steps")
         return ChainAnswer(self._equations.logs, self._error * self._equations.slack(), settled)
 
-    def _iterate(self, newton: Newton, tactic: Tactic) -> bool:
+    def _iterate(self, tactic: Tactic) -> bool:
         """Steps until the goal is met (True) or they stall."""
-        best = misweight = math.inf
-        idle = 0
-        while idle <= tactic.patience:
-            self._pause()
-            if tactic.lumping and newton.last > FAR / 2:
-                solved = self._lump(newton, Lumping(newton.prepare(), self._equations)) < math.inf
-            else:
-                solved = newton.step()
-                self._error = newton.error
-            if not newton.last < math.inf:
-                return False
-            progress = newton.last < (0.9 if newton.last > FAR / 2 else 0.4) * best
-            best, idle = (newton.last, 0) if progress else (best, idle + (1 if solved else 4))
-            if self._error <= self._goal:
-                previous, misweight = misweight, self._misweight()
-                self._error = max(self._error, WELL_MARGIN * misweight)
-                if self._error <= self._goal or misweight > 0.9 * previous or not tactic.lumping:
-                    return self._error <= self._goal
-                self._settle_wells(newton)
-                best = math.inf
+        best, idle = math.inf, 0
+        with Newton(self._job, self._equations, tactic, self._goal) as newton:
+            while idle <= tactic.patience:
+                self._pause()
+                steps = len(self._job.history)
+                if tactic.lumping and newton.last > _NEAR:
+                    self._move(newton, self._lump(newton)[0])
+                else:
+                    newton.step()
+                    self._error = newton.error
+                if self._error <= self._goal or not newton.last < math.inf:
+                    break
+                if newton.last < (0.9 if newton.last > _NEAR else 0.4) * best:
+                    best, idle = newton.last, 0
+                else:
+                    idle += min(len(self._job.history) - steps, 4)
+        self._lumping = None
+        return self._error <= self._goal
+
+    def _lump_to_the_end(self) -> bool:
+        best, idle, amplification, misweighted = math.inf, 0, 5.0, 0
+        with Newton(self._job, self._equations, _LAST_TACTIC, self._goal) as newton:
+            anderson = Anderson(self._chain.team)
+            while idle <= _LAST_TACTIC.patience and misweighted < 4:
+                self._pause()
+                if newton.outdated or newton.last > _NEAR:
+                    anderson.forget()
+                correction, size = self._lump(newton)
+                if not self._move(newton, anderson.mix(correction) if size < _NEAR else correction) < math.inf:
+                    return False
+                best, idle = (size, 0) if size < 0.8 * best else (best, idle + 1)
+                if size > 0:
+                    amplification = max(amplification, newton.last / size)
+                self._error = 2 * amplification * size
+                if self._error <= self._goal / WELL_MARGIN**misweighted or (idle > 5 and self._error <= self._goal):
+                    if self._wells_settled():
+                        return True
+                    newton.regroup()
+                    best, idle, misweighted = math.inf, 0, misweighted + 1
         return False
 
     def _pause(self) -> None:
@@ -72,26 +95,25 @@ class Control:
             raise ConvergenceError(f"{error} after max_iterations = {job.options['max_iterations']} steps")
         job.offer_guess(self._chain, self._equations.logs.copy)
 
-    def _lump(self, newton: Newton, lumping: Lumping) -> float:
-        correction = lumping.cycle()
-        size, self._error = self._equations.size(correction), math.inf
-        self._job.step(size)
-        newton.note_move(size)
+    def _lump(self, newton: Newton) -> tuple[Floats, float]:
+        """A multiplicative cycle's correction, and its size."""
+        hierarchy = newton.prepare() if newton.hierarchy is None or newton.outdated else newton.hierarchy
+        if self._lumping is None or self._lumping[0] is not hierarchy:
+            self._lumping = hierarchy, Lumping(hierarchy, self._equations)
+        correction = self._lumping[1].cycle()
+        self._job.step(size := self._equations.size(correction))
+        return correction, size
+
+    def _move(self, newton: Newton, step: Floats) -> float:
+        newton.note_move(size := self._equations.size(step))
+        self._error = math.inf
         if size < math.inf:
-            self._equations.add(correction)
+            self._equations.add(step)
         return size
 
-    def _misweight(self) -> float:
-        """The error in the weights of the chain's wells."""
-        self._wells = wells = weigh_wells(self._chain, self._equations.logs)
-        return 0.0 if wells is None else self._chain.team.largest(wells.errors / self._equations.slack())
-
-    def _settle_wells(self, newton: Newton) -> None:
-        """Newton's steps are blind to couplings weaker than their shift, which lumping sees at any strength."""
-        assert self._wells is not None
-        self._equations.add(self._wells.corrections)
-        lumping, sizes = Lumping(newton.prepare(), self._equations), [math.inf] * 4
-        while len(sizes) == 4 or self._goal / WELL_MARGIN**2 < sizes[-1] < 0.8 * sizes[-5]:
-            self._pause()
-            sizes.append(self._lump(newton, lumping))
-        newton.note_move(SLIGHT)
+    def _wells_settled(self) -> bool:
+        """Whether the weights of the chain's wells meet the goal too."""
+        if (wells := weigh_wells(self._chain, self._equations.logs)) is not None:
+            misweight = self._chain.team.largest(wells.errors / self._equations.slack())
+            self._error = max(self._error, WELL_MARGIN * misweight)
+        return self._error <= self._goal

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ddqueue.errors import ConvergenceError
 from ddqueue.methods.multilevel.coarsening import Boxes, Pairs
 from ddqueue.methods.multilevel.level import Level
 from ddqueue.parallel.team import Team
 
 DENSE_STATES = 40
+_MOST_GATHERED = 2_000_000
 # A level is visited twice only while its work stays below the finest level's times this, to the power of its depth.
 _FALLING_WORK = 0.93
 
@@ -33,6 +35,8 @@ class Hierarchy:
         stalled, budget, reached, above = False, float(finest.size), 1, 1
         while level.team.size > 1 or level.size > DENSE_STATES:
             if level.team.size > 1 and (level.size <= gathered_states(level.team) or stalled):
+                if level.size > _MOST_GATHERED:
+                    raise ConvergenceError(f"a level of {level.size:,} states shrinks no further on these ranks")
                 coarsening.gather(level)
                 level = level.gather()
                 continue

@@ -17,7 +17,7 @@ from ddqueue.parallel.krylov import Workspace, gmres
 # A correction larger than this changes the equations so much that one cycle is all that it deserves.
 FAR = 1.0
 # A correction smaller than this leaves the hierarchy as good as new.
-SLIGHT = 1e-3
+_SLIGHT = 1e-3
 _ROUNDING = 1e-13
 # A rough bound on a step, which the shift enforces.
 _RADIUS = 200.0
@@ -72,13 +72,20 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
         self.last = size
         self._moved += size
 
+    def regroup(self) -> None:
+        self._moved = math.inf
+
+    @property
+    def outdated(self) -> bool:
+        """Groups follow the flows, so they are formed again once those have changed."""
+        return self._moved > (3 if self._by_flow else 30 if self._tactic.lumping else math.inf)
+
     def prepare(self) -> Hierarchy:
         """Linearise at the present iterate."""
         equations, finest, near = self._equations, self._finest, self.last < 4 * FAR
-        # Groups follow the flows, so they are formed again once those have changed.
-        if self._moved > (3 if self._by_flow else 30 if self._tactic.lumping else math.inf):
+        if self.outdated:
             self._discard_hierarchy()
-        unchanged = self.last < SLIGHT and self.hierarchy is not None and finest.struct.shift < 1e-9
+        unchanged = self.last < _SLIGHT and self.hierarchy is not None and finest.struct.shift < 1e-9
         equations.linearise(logarithmic=not near, imbalance_only=unchanged)
         worst = self._team.largest(np.abs(equations.imbalance))
         self._exact = near and worst <= 0.9
@@ -99,42 +106,36 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
     def _norm(self, values: Singles) -> float:
         return math.sqrt(self._team.sum(float(values @ values)))
 
-    def step(self) -> bool:
-        """Returns whether GMRES did as well as it was asked to. A breakdown leaves `last` infinite."""
+    def step(self) -> None:
+        """A breakdown leaves `last` infinite."""
         equations = self._equations
         self.prepare()
         self._finest.f[:] = equations.imbalance
         step: Floats | Singles = self._finest.cycle()
-        size, solved = equations.size(step), True
+        size = equations.size(step)
         self._job.step(size)
         self.error = 2 * (self._amplification or 1.0) * size
         unproven = self._amplification is None and size > _ROUNDING
         if self._exact and size < FAR and (self.error > self._goal or unproven) and self._job.steps_left > 0:
-            step, solved = self._refine(self._centred(self._finest.x[: len(step)]).astype(float), size)
+            step = self._refine(self._centred(self._finest.x[: len(step)]).astype(float), size)
             size = equations.size(step)
         elif unproven:
             self.error = math.inf
         if not size < 1e9:
             self.error = self.last = math.inf
-            return False
+            return
         self.error = max(self.error, size)
         self.note_move(size)
         equations.add(step)
-        return solved
 
-    def _refine(self, first: Floats, size: float) -> tuple[Floats, bool]:
+    def _refine(self, first: Floats, size: float) -> Floats:
         """GMRES for the exact ratios, preconditioned from the left: its residual is an error, not an imbalance."""
-        job, reached = self._job, 1.0
+        job = self._job
         steps = min(self._tactic.krylov_steps, job.steps_left)
         rtol = min(0.1, max(self._goal / self.error / 4, 1e-6 if size < 0.01 else 1e-4))
 
         def apply(vector: Floats) -> Singles:
             return self._centred(self._finest.cycle(np.ascontiguousarray(vector, float), self._equations.imbalance))
-
-        def monitor(residual: float) -> None:
-            nonlocal reached
-            reached = residual
-            job.step(size * residual)
 
         step = gmres(
             self._team,
@@ -143,7 +144,7 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
             rtol=rtol,
             max_steps=steps,
             restart=self._tactic.krylov_steps,
-            monitor=monitor,
+            monitor=lambda residual: job.step(size * residual),
             options=job.petsc_options,
             reorthogonalise=False,
             pc=self.hierarchy if job.method == "multilevel" else None,
@@ -154,7 +155,7 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
             self._amplification = max(self._amplification or 1.5, change / size)
         if not change < 1e-7:
             np.log1p(np.maximum(step, -0.9, out=step), out=step)
-        return step, reached < max(rtol, 0.03)
+        return step
 
     def _centred(self, correction: Singles) -> Singles:
         """A constant in the logarithms means nothing, so it is taken out, in place."""
