@@ -74,30 +74,26 @@ def _number(keys: Ints) -> tuple[Ints, Ints]:
 class Pairs:
     """Pairs each state with its strongest feeder, then the pairs likewise, until the level is small enough."""
 
+    def __init__(self, hasty: bool) -> None:
+        # Coarse levels have more entries in a row, so it pays to make the first of them small.
+        self._shrinking = 7.0 if hasty else _PAIRS_SHRINKING
+
     def gather(self, level: Level) -> None:
         return None
 
     def aggregate(self, level: Level) -> tuple[Ints, int]:
-        aggregates, current, threshold = np.arange(level.rows, dtype=np.int32), level, 0.25
-        floors = np.empty(level.rows, np.float32)
+        groups, count, total, threshold = np.arange(level.rows, dtype=np.int32), level.rows, level.size, 0.25
+        pattern, scratch = level.pattern(), np.empty(5 * level.rows + 1, np.int32)
+        matrix = level.rows, pattern.pointers, pattern.columns, pattern.slots, level.values, level.log_mass
+        shrinking, self._shrinking = self._shrinking, _PAIRS_SHRINKING
         for _ in range(_MOST_PAIRINGS):
-            pairs, pattern = np.empty(current.rows, np.int32), current.pattern()
-            matrix = current.rows, pattern.pointers, pattern.columns, pattern.slots, current.values
-            count = call("aggregate", "pair_states", *matrix, threshold, floors, current is level, pairs)
-            aggregates, total = pairs[aggregates], level.team.sum(count)
-            if total * _PAIRS_SHRINKING <= level.size or total == 1:
+            count = call("aggregate", "pair_groups", *matrix, threshold, _NEARLY_CLOSED, count, groups, scratch)
+            previous, total = total, level.team.sum(count)
+            if total * shrinking <= level.size or total == 1:
                 break
-            if total > 0.8 * current.size:
+            if total > 0.8 * previous:
                 if total <= 0.6 * level.size:
                     break
                 # Where the strong links cross between ranks, weaker ones must do.
                 threshold = 0.0 if threshold < 0.01 else threshold / 30
-            previous, current = current, current.coarsen(pairs, count)
-            floors = np.bincount(pairs, floors * previous.weights, count).astype(np.float32)
-            if previous is level:
-                floors *= _NEARLY_CLOSED
-            else:
-                previous.halo.close()
-        if current is not level:
-            current.halo.close()
-        return aggregates, count
+        return groups, count

@@ -32,7 +32,7 @@ class Hierarchy:
 
     def __init__(self, finest: Level, coarsening: Boxes | Pairs, shift: float) -> None:
         self.finest = level = finest
-        stalled, budget, reached, above = False, float(finest.size), 1, 1
+        stalled, budget, reached, above = False, finest.work(), 1, 1
         while level.team.size > 1 or level.size > DENSE_STATES:
             if level.team.size > 1 and (level.size <= gathered_states(level.team) or stalled):
                 if level.size > _MOST_GATHERED:
@@ -41,7 +41,7 @@ class Hierarchy:
                 level = level.gather()
                 continue
             most = most_shared_visits(reached, above) if level.team.size > 1 else 2
-            level.struct.visits = above = most if 2 * level.size <= budget else 1
+            level.struct.visits = above = most if 2 * level.work() <= budget else 1
             reached *= above
             budget *= _FALLING_WORK / level.struct.visits
             previous, level = level, level.coarsen(*coarsening.aggregate(level))

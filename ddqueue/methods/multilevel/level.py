@@ -124,7 +124,7 @@ class Level:
             aggregates = np.concatenate([aggregates, count + ghost_places], dtype=np.int32)
         self.aggregates: Ints = self._link("aggregates", aggregates)
         self.places: Ints = self._link("places", zeros(self.struct.slots, np.int32))
-        self.weights: Singles = self._link("weights", padded(self.rows, np.float32))
+        self._link("weights", padded(self.rows, np.float32))
         self.next = coarse = Level(Halo(self.team, count, ghosts), self._failures)
         members, lists = np.empty((self.rows + 1, 3), np.int32), np.zeros(coarse.blocks, np.int32)
         coarse._plan("plan_from_aggregates", self.struct.slots, self.handle, members, lists)
@@ -149,6 +149,11 @@ class Level:
         self.struct.delegate = _callback(solve_whole, self._failures)
         self.pass_values_on()
         return whole
+
+    def work(self) -> float:
+        """The rough cost of smoothing on all ranks, in units of one entry of a stripe. Collective."""
+        striped = BLOCK * self.struct.stripes
+        return self.team.sum(float(8 * self.rows + striped + 4 * (self.struct.slots - striped)))
 
     @property
     def is_gathered(self) -> bool:

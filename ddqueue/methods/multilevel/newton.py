@@ -23,6 +23,8 @@ _ROUNDING = 1e-13
 _RADIUS = 200.0
 # A state this far out of balance is a hole that a step has dug, and a sweep fills it at once.
 _HOLE = 2.0
+# Groups are kept until this share of a typical state's inflow has changed its source.
+_REGROUP = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
         self.error = self.last = math.inf
         # How far the iterate has moved since the groups were formed.
         self._moved = 0.0
+        self._sample = np.empty(0, np.float32)
         # How much larger than one cycle's correction the true error has been seen to be, if it has been seen.
         self._amplification: float | None = None
 
@@ -83,7 +86,7 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
     def prepare(self) -> Hierarchy:
         """Linearise at the present iterate."""
         equations, finest, near = self._equations, self._finest, self.last < 4 * FAR
-        if self.outdated:
+        if self.outdated and self._tactic.lumping:
             self._discard_hierarchy()
         unchanged = self.last < _SLIGHT and self.hierarchy is not None and finest.struct.shift < 1e-9
         equations.linearise(logarithmic=not near, imbalance_only=unchanged)
@@ -93,15 +96,28 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
             equations.sweep()
         if worst > _HOLE or (near and not self._exact):
             equations.linearise(logarithmic=True)
+        if self.outdated and self._change_of_flows() > _REGROUP:
+            self._discard_hierarchy()
         shift = max(self._norm(equations.imbalance) / math.sqrt(finest.size) / _RADIUS, self._tactic.least_shift)
         if self.hierarchy is None:
-            self.hierarchy = Hierarchy(finest, Pairs() if self._by_flow else Boxes(equations.chain), shift)
+            self._sample = self._sampled_shares()
+            coarsening = Pairs(not self._tactic.lumping) if self._by_flow else Boxes(equations.chain)
+            self.hierarchy = Hierarchy(finest, coarsening, shift)
         elif not (unchanged and self._exact):
             self.hierarchy.update(shift)
         tactic = self._tactic
         boosts = (tactic.boost, 0.3 + 0.7 * tactic.boost) if near else (tactic.far_boost, 1.0)
         self.hierarchy.tune(*boosts, tactic.sweeps)
         return self.hierarchy
+
+    def _sampled_shares(self) -> Singles:
+        return self._finest.values[:: len(self._finest.values) // 20_000 | 1].copy()
+
+    def _change_of_flows(self) -> float:
+        """The share of a typical state's inflow that comes from elsewhere than when the groups were formed."""
+        sums = np.abs(self._sampled_shares() - self._sample).sum(), self._sample.sum()
+        moved, total = self._team.sum(np.array(sums, float))
+        return float(moved / (2 * total + 1e-30))
 
     def _norm(self, values: Singles) -> float:
         return math.sqrt(self._team.sum(float(values @ values)))
