@@ -1,4 +1,4 @@
-"""Solves a model with `multilevel`, and prints as JSON every message that it took.
+"""Solves a model with `multilevel`, and prints as JSON the messages that it took.
 
     mpiexec -n 16 python scripts/count_messages.py MODEL.toml N
 
@@ -8,7 +8,6 @@ reductions inside GMRES by PETSc's own log. scripts/project_scaling.py reads the
 
 import json
 import pickle
-import statistics
 import sys
 import time
 from collections import defaultdict
@@ -16,7 +15,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 import ddqueue
@@ -37,7 +35,9 @@ RECEIVED: dict[str, Callable[[Any, Any], int]] = {
 }
 
 collectives: dict[tuple[str, str], list[int]] = defaultdict(list)
-seconds: dict[Any, list[float]] = defaultdict(list)
+# The seconds of each exchange of a halo, and of each cycle of a level that was started from Python.
+exchanges: dict[Halo, list[float]] = defaultdict(list)
+cycles: dict[Level, list[float]] = defaultdict(list)
 
 
 def counted(name: str) -> Callable[..., Any]:
@@ -53,7 +53,7 @@ def counted(name: str) -> Callable[..., Any]:
     return call
 
 
-def time_calls(owner: type, name: str) -> None:
+def time_calls(owner: type, name: str, seconds: dict[Any, list[float]]) -> None:
     original = getattr(owner, name)
 
     def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -65,42 +65,50 @@ def time_calls(owner: type, name: str) -> None:
     setattr(owner, name, call)
 
 
-def describe_levels() -> list[dict[str, Any]]:
-    """The shared levels, finest first, and then the first that is whole on every rank."""
-    world, level = MPI.COMM_WORLD, max((key for key in seconds if isinstance(key, Level)), key=lambda key: key.size)
-    levels = []
-    while level.team.size > 1:
-        # The last shared level is only gathered, and exchanges nothing.
-        if times := seconds[level.halo]:
-            sizes = {"states": level.size, "ghosts": world.allreduce(len(level.halo.ghosts))}
-            levels.append({**sizes, "calls": len(times), "seconds": statistics.median(times)})
-        assert level.next is not None
+def describe_hierarchy() -> dict[str, Any]:
+    """The levels that exchange halos, finest first, and the first that is whole on every rank. Collective.
+
+    A time is that of the quickest call, which neither waited for a rank nor was interrupted.
+    """
+    world = MPI.COMM_WORLD
+    finest, *others = (level for level in cycles if level.team.size > 1)
+    if others:
+        sys.exit("this solve built more than one hierarchy, which the counts do not tell apart")
+    level, shared = finest, []
+    # The last shared level is only gathered, and exchanges nothing.
+    while level.next.team.size > 1:
+        times = exchanges[level.halo]
+        sizes = {"states": level.size, "ghosts": world.allreduce(len(level.halo.ghosts)), "visits": level.struct.visits}
+        shared.append({**sizes, "calls": len(times), "seconds": min(times)})
         level = level.next
-    return [*levels, {"states": level.size, "calls": len(seconds[level]), "seconds": statistics.median(seconds[level])}]
+    whole = {"states": level.size, "calls": len(cycles[level.next]), "seconds": min(cycles[level.next])}
+    return {"cycles": len(cycles[finest]), "shared": shared, "whole": whole}
 
 
 def main() -> None:
-    library = petsc.load()
+    world, library = MPI.COMM_WORLD, petsc.load()
     # petsc4py knows a communicator by the module of its class.
     members = {"__module__": "mpi4py.MPI", **{name: counted(name) for name in RECEIVED}}
-    comm = type("Counting", (MPI.Intracomm,), members)(MPI.COMM_WORLD)
+    comm = type("Counting", (MPI.Intracomm,), members)(world)
     ddqueue.solve(tiny_network(12), "multilevel")
     interpreter = peak_bytes()
-    time_calls(Halo, "_exchange")
-    time_calls(Level, "cycle")
+    time_calls(Halo, "_exchange", exchanges)
+    time_calls(Level, "cycle", cycles)
     library.Log.begin()
+    started = time.process_time()
     solution = ddqueue.solve(ddqueue.load(sys.argv[1], {"n": sys.argv[2]}), "multilevel", comm=comm)
+    seconds = time.process_time() - started
     inside = sum(library.Log.Event(name).getPerfInfo()["numReductions"] for name in ("VecMDot", "VecNorm"))
     collectives["Allreduce", "PETSc's GMRES"] = [8] * int(inside)
     record = {
         "ranks": solution.ranks,
         "states": solution.states,
         "steps": solution.iterations,
-        "seconds": solution.seconds["total"],
-        "bytes_per_rank": MPI.COMM_WORLD.allreduce(peak_bytes() - interpreter, op=MPI.MAX),
-        "levels": describe_levels(),
+        "processor_seconds": world.allreduce(seconds, op=MPI.MAX),
+        "bytes_per_rank": world.allreduce(peak_bytes() - interpreter, op=MPI.MAX),
+        **(describe_hierarchy() if world.size > 1 else {}),
         "collectives": [
-            {"kind": kind, "place": place, "calls": len(sizes), "bytes": int(np.sum(sizes))}
+            {"kind": kind, "place": place, "calls": len(sizes), "bytes": sum(sizes)}
             for (kind, place), sizes in collectives.items()
         ],
     }

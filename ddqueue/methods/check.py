@@ -29,7 +29,7 @@ def audit(chain: Chain, answer: ChainAnswer) -> tuple[ChainAnswer, float]:
     imbalance = np.abs(chain.imbalance(answer.logs))
     # Ratios within 1 ± e of the truth cannot be out of balance by more than about 2e.
     errors = np.maximum(answer.relative_errors, imbalance / 2)
-    if not answer.subtraction_free and (wells := weigh_wells(chain, answer.logs)) is not None:
+    if not answer.coupling_checked and (wells := weigh_wells(chain, answer.logs)) is not None:
         # Far from balance, the flows between wells saturate, and bound the error no longer.
         if chain.team.any(((wells.errors > 0.1) & (errors < 1e-3)).any()):
             raise ConvergenceError("the chain is nearly decomposable, and the weights of its parts are not settled")

@@ -14,13 +14,15 @@ from ddqueue.parallel import petsc
 from ddqueue.parallel.launch import INSTALL_HINT
 from ddqueue.parallel.memory import available_bytes, format_bytes
 
-# Up to here elimination takes less time than loading the other methods.
-SMALL_STATES = 3000
+# Up to here elimination is forecast first, and taken if it needs less time than loading the other methods.
+SMALL_STATES, _LOADING_SECONDS = 3000, 0.03
 _TRIVIAL_BYTES = 2e7
 
 
 class TooLargeError(MethodError):
     """The method suits the model, but not at this size."""
+
+    bytes_needed = math.inf
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,19 @@ def _automatic(job: Job, options: Mapping[str, Any]) -> Iterator[Plan]:
             found.append(_plan(job, method, options if "max_iterations" in method.module.OPTIONS else {}, ""))
         except MethodError as refusal:
             refusals.append(refusal)
-        except ModuleNotFoundError:  # TEMPORARY: methods of the table that are not written yet
-            pass
 
     offered = False
     if job.model.kind != "closed" and job.states <= SMALL_STATES:
         consider(METHODS["direct"])
-        if offered := bool(found):
+        if offered := job.team.broadcast(bool(found) and found[0].cost.seconds < _LOADING_SECONDS):
             yield found.pop()
+    # The two take the same steps, so one would only repeat the other's failure.
+    waiting.remove(METHODS["aggregation" if petsc.installed() else "multilevel"])
     for method in list(waiting):
         consider(method)
     if not found and not offered:
-        raise next((refusal for refusal in reversed(refusals) if isinstance(refusal, TooLargeError)), refusals[0])
+        too_large = [refusal for refusal in refusals if isinstance(refusal, TooLargeError)]
+        raise min(too_large, key=lambda refusal: refusal.bytes_needed) if too_large else refusals[0]
     # Rank 0's forecasts decide, so that all ranks agree.
     seconds = job.team.broadcast([plan.cost.seconds for plan in found])
     yield from (found[place] for place in sorted(range(len(found)), key=seconds.__getitem__))
@@ -95,10 +98,12 @@ def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> 
     free = available_bytes(job.team) if job.team.any(cost.bytes_per_rank > _TRIVIAL_BYTES) else math.inf
     if job.team.any(cost.bytes_per_rank > free):
         where = " on each rank" if job.team.size > 1 else ""
-        raise TooLargeError(
+        refusal = TooLargeError(
             f"{count_in_words(job.states)} states need about {format_bytes(cost.bytes_per_rank)} of memory{where} "
             f"with {label}, and {format_bytes(free)} is available"
         )
+        refusal.bytes_needed = job.team.max(cost.bytes_per_rank)
+        raise refusal
     indexed_by_petsc = hasattr(module, "solve_chain") and (method.needs_petsc or job.team.size > 1)
     if indexed_by_petsc and job.states >= 2**31 and job.states > petsc.largest_index():
         raise TooLargeError(f"{job.states:,} states need a PETSc built with --with-64-bit-indices")

@@ -130,12 +130,12 @@ class Cost:
 class ChainAnswer:
     """A general method's result: finite log probabilities of any common offset, and their relative errors.
 
-    `subtraction_free` says that weak coupling cannot have misled the method, or that it has tested for that.
+    `coupling_checked` says that weak coupling cannot have misled the method, or that it has tested for that.
     """
 
     logs: Floats
     relative_errors: Floats | float
-    subtraction_free: bool = False
+    coupling_checked: bool = False
 
 
 @dataclass(frozen=True)

@@ -240,7 +240,7 @@ def test_step_limits(method, options, n, most):
 def test_one_way_transitions_do_not_fill_the_factors():
     arguments = support.BENCH / "tandem3.toml", "--set", "n=14", "--method", "schwarz", "--option", "subdomains=1"
     done = support.run_ddqueue("solve", *arguments, "--petsc", "-ksp_view")
-    assert max(map(int, re.findall(r"total: nonzeros=(\d+)", done.stdout))) < 150 * 14**3
+    assert max(map(int, re.findall(r"total: nonzeros=(\d+)", done.stderr))) < 150 * 14**3
 
 
 def test_the_default_parts_are_boxes_beyond_two_axes():
@@ -269,7 +269,7 @@ def test_petsc_options_reach_the_krylov_method_and_the_subdomains():
     options = "-ksp_type bcgs -ksp_view -sub_pc_type ilu -pc_asm_overlap 4 -no_such_option"
     done = support.run_ddqueue("solve", support.CASES / "overflow2.toml", "--method", "schwarz", "--petsc", options)
     assert done.returncode == 0, done.stderr
-    assert all(words in done.stdout for words in ("type: bcgs", "type: asm", "type: ilu", "amount of overlap = 4"))
+    assert all(words in done.stderr for words in ("type: bcgs", "type: asm", "type: ilu", "amount of overlap = 4"))
     assert "did not use: -no_such_option\n" in done.stderr
 
 

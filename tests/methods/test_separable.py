@@ -41,7 +41,7 @@ def test_the_cases(row):
 def assorted_networks():
     """Between them: every way to share a face, a queue without arrivals, waves, and the quadrature."""
     unfed = pair({"capacity": 9, "servers": 9, "arrival_rate": 9}, {"capacity": 4, "servers": 4})
-    long = pair({"capacity": 3, "arrival_rate": 0.2}, {"capacity": 400, "servers": 2, "arrival_rate": 1.99})
+    long = pair({"capacity": 3, "arrival_rate": 0.2}, {"capacity": 520, "servers": 2, "arrival_rate": 1.99})
     return [*map(random_network, range(12)), unfed, long, bench("overflow2", n=130)]
 
 
@@ -156,8 +156,8 @@ def test_marginals_and_service_levels():
     [(1, 0.9, "FourierSpectrum"), (7, 0.98, "PhasedSpectrum"), (7, 1.2, "PhasedSpectrum"), (12, 0.3, "DenseSpectrum")],
 )
 def test_a_transform_is_orthogonal_and_diagonalises_its_queue(servers, load, kind):
-    queue = Queue(capacity=299, servers=servers, arrival_rate=load * servers, service_rate=1)
-    (line,), identity = Structure({"a": queue}).lines, np.eye(300)
+    queue = Queue(capacity=519, servers=servers, arrival_rate=load * servers, service_rate=1)
+    (line,), identity = Structure({"a": queue}).lines, np.eye(520)
     spectrum, beside = waves.decompose(line, few_lines=True), np.diag(np.sqrt(line.up[:-1] * line.down[1:]), 1)
     vectors, symmetric = spectrum.to_levels(identity, 0), np.diag(line.up + line.down) - beside - beside.T
     assert type(spectrum).__name__ == kind

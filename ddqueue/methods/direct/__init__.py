@@ -32,7 +32,7 @@ def solve_chain(job: Job, chain: Chain) -> ChainAnswer:
         if team.rank == 0:
             coordinates = whole.grid.coordinates(whole.keys) if whole.grid.geometric else []
             logs, errors = logs_and_errors(whole.inflow.T, coordinates, job.tol)
-    return ChainAnswer(route.reply(logs), route.reply(errors), subtraction_free=True)
+    return ChainAnswer(route.reply(logs), route.reply(errors), coupling_checked=True)
 
 
 def _on_first_rank(chain: Chain) -> Chain:
