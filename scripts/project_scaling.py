@@ -81,7 +81,9 @@ def counted_traffic(run: Record) -> Traffic:
     """At the mean rank."""
     exchanges = sum(level["calls"] for level in run["shared"])
     sent = sum(8 * level["calls"] * level["ghosts"] for level in run["shared"]) / run["ranks"]
-    return Traffic(*(count / run["cycles"] for count in (exchanges, sent, run["whole"]["calls"])), run["whole"]["states"])
+    return Traffic(
+        *(count / run["cycles"] for count in (exchanges, sent, run["whole"]["calls"])), run["whole"]["states"]
+    )
 
 
 def projected_traffic(run: Record, axes: int, states: float, ranks: int, fullest: bool = True) -> Traffic:

@@ -1,4 +1,4 @@
-"""The pages on models, chains, the command line and Python show only what works."""
+"""The README and the pages on models, chains, the command line and Python show only what works."""
 
 import re
 import shlex
@@ -11,6 +11,7 @@ import ddqueue
 from ddqueue.cli import main
 
 PAGES = {name: (ROOT / f"docs/{name}.md").read_text() for name in ("models", "chains", "command-line", "python")}
+PAGES["README"] = (ROOT / "README.md").read_text()
 
 
 def blocks(language):
@@ -38,6 +39,11 @@ def test_each_command_prints_what_is_shown(monkeypatch):
         program, *words = shlex.split(command)
         done = call_ddqueue(*words) if program == "ddqueue" else None
         assert (done.stderr + done.stdout if done else Path(words[0]).read_text()).startswith(shown)
+
+
+def test_the_readme_shows_the_example_as_it_is():
+    shown = re.search("```toml\n(.*?)```", PAGES["README"], re.DOTALL)[1]
+    assert (ROOT / "examples/tandem.toml").read_text().endswith(shown)
 
 
 def test_every_public_name_is_documented():

@@ -19,9 +19,9 @@ from ddqueue.methods.jumping.capacitance import Capacitance
 from ddqueue.methods.jumping.neumann_schwarz import NeumannSchwarz
 from ddqueue.methods.jumping.substructuring import Substructuring
 from ddqueue.methods.separable.blocks import Block, Rows
-from ddqueue.methods.separable.stencil import Stencil, free_moves
 from ddqueue.methods.separable.faces import FaceSystem
 from ddqueue.methods.separable.spectrum import spread
+from ddqueue.methods.separable.stencil import Stencil, free_moves
 from ddqueue.methods.separable.structure import Structure
 from ddqueue.methods.separable.whole_grid import GridSystem
 from ddqueue.methods.sor import Sweeps
