@@ -132,7 +132,9 @@ def measured_rows(counted: Record, pair: Record, alone: Record) -> dict[str, str
     return {
         f"**Measured** on {counted['ranks']} ranks: states": f"{counted['states']:,}",
         "Steps": str(counted["steps"]),
-        "Halo exchanges in a cycle, and the mean rank's bytes": f"{traffic.exchanges:.0f}, {format_bytes(traffic.bytes)}",
+        "Halo exchanges in a cycle, and the mean rank's bytes": (
+            f"{traffic.exchanges:.0f}, {format_bytes(traffic.bytes)}"
+        ),
         "Visits to the gathered level in a cycle": f"{traffic.visits:.0f}",
         "Other collectives in the solve, and their bytes": (
             f"{sum(item['calls'] for item in others):,}, {format_bytes(sum(item['bytes'] for item in others))}"
