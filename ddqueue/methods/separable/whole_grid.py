@@ -89,10 +89,17 @@ class GridSystem(System):
         accuracy = min(1e-3, 0.1 / math.sqrt(volume(self.rows.whole)))
         flows = self.stencil.outflow(np.abs(self.iterate).reshape(self.rows.shape)).reshape(-1)
         # The iteration also fits the rounding of the imbalances, which the residual then cannot show.
-        rounding = self._right_side(flows * np.random.default_rng(team.rank).uniform(-EPSILON, EPSILON, len(flows)))
-        matters = length(rounding, team) > 1e-3 * length(residual, team)
+        random = np.random.default_rng(team.rank)
+
+        def rounding() -> Floats:
+            return self._right_side(flows * random.uniform(-EPSILON, EPSILON, len(flows)))
+
+        right_sides = [residual]
+        if length(sample := rounding(), team) > 1e-3 * length(residual, team):
+            # Here more steps gain nothing, and the probes' own slack would be most of the estimate.
+            right_sides, accuracy = [residual, sample, rounding()], accuracy / 30
         errors = EPSILON * (16 + max(self.structure.shape)) * np.abs(self.iterate) + _UNDERFLOW
-        for right_side in [residual, rounding] if matters else [residual]:
+        for right_side in right_sides:
             correction = probe(right_side, accuracy)
             errors += _SAFETY * np.abs(self._without_sum(self.scale * correction))
             errors += _SAFETY * accuracy * length(correction, team) * self.scale
