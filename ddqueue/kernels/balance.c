@@ -47,10 +47,11 @@ INLINE double add_flow(double *sum, double *rest, double rate, double mantissa, 
 
 /* For p = exp(logs), sets imbalance[i] to log(flow in / flow out) if `logarithmic`, else to 1 − flow out / flow in.
  * Given room for one block's `flows`, it also sets the level: value[i, j] is j's share of the flow into i,
- * and the mass is that flow. */
+ * and the mass is that flow. Of a logarithm's part below −`depth`, the mass counts only the share `counted`. */
 CLONED void linearise(const Level *given, int64_t width, const double *restrict rates, const double *restrict outflow,
                       const double *restrict outflow_rests, const double *restrict logs, double *restrict mantissas,
-                      int32_t *restrict powers, double *restrict flows, float *restrict imbalance, int64_t logarithmic)
+                      int32_t *restrict powers, double *restrict flows, float *restrict imbalance, int64_t logarithmic,
+                      double depth, double counted)
 {
     const Level copy = *given, *level = &copy;
     const int64_t loose = first_loose_slot(level);
@@ -77,7 +78,10 @@ CLONED void linearise(const Level *given, int64_t width, const double *restrict 
             imbalance[start + i] = (float)((excess + (rests[i] - outflow_rests[start + i] * mantissas[start + i])) * inverse[i]);
         }
         if (!flows) continue;
-        EACH_ROW level->log_mass[start + i] = logs[start + i] + log_inflow[i];
+        EACH_ROW {
+            const double beyond = -depth - logs[start + i];
+            level->log_mass[start + i] = logs[start + i] + log_inflow[i] + (beyond > 0 ? beyond * (1 - counted) : 0);
+        }
         flow = flows;
         EACH_STRIPE(level, block) {
             EACH_ROW values[stripe * BLOCK + i] = (float)(flow[i] * inverse[i]);

@@ -1,9 +1,10 @@
 """Which methods to try, in which order, and the refusal of a model that none of them can hold."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ddqueue.errors import InputError, MethodError, suggestion
@@ -31,6 +32,7 @@ class Plan:
     options: dict[str, Any]
     cost: Cost
     reason: str
+    impatient: bool = False
 
 
 def plans(job: Job, name: str, options: Mapping[str, Any]) -> Iterator[Plan]:
@@ -79,8 +81,18 @@ def _automatic(job: Job, options: Mapping[str, Any]) -> Iterator[Plan]:
         too_large = [refusal for refusal in refusals if isinstance(refusal, TooLargeError)]
         raise min(too_large, key=lambda refusal: refusal.bytes_needed) if too_large else refusals[0]
     # Rank 0's forecasts decide, so that all ranks agree.
-    seconds = job.team.broadcast([plan.cost.seconds for plan in found])
-    yield from (found[place] for place in sorted(range(len(found)), key=seconds.__getitem__))
+    costs = job.team.broadcast([plan.cost for plan in found])
+    yield from _in_order([replace(plan, cost=cost) for plan, cost in zip(found, costs, strict=True)])
+
+
+def _in_order(found: list[Plan]) -> list[Plan]:
+    """The fastest first. One whose fallbacks are slower than the next method gives way, and comes again last."""
+    ordered = sorted(found, key=lambda plan: plan.cost.seconds)
+    for place, (plan, following) in enumerate(itertools.pairwise(tuple(ordered))):
+        if following.cost.seconds < plan.cost.fallback_seconds:
+            ordered[place] = replace(plan, impatient=True)
+            ordered.append(plan)
+    return ordered
 
 
 def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> Plan:

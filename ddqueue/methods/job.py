@@ -58,6 +58,8 @@ class Job:
 
     method: str = ""
     options: dict[str, Any] = field(default_factory=dict)
+    # Whether a method that stalls should give way to the next, and not fall back on slower means of its own.
+    impatient: bool = False
     history: list[float] = field(default_factory=list)
     inner_iterations: int = 0
     build_seconds: float = 0.0
@@ -124,6 +126,8 @@ class Cost:
     seconds: float
     bytes_per_rank: float
     reason: str = ""
+    # The further seconds that it would need after stalling, if it heeds `Job.impatient`.
+    fallback_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ def run(job: Job, plans: Iterable[Plan], automatic: bool) -> tuple[Plan, Answer,
     shortfalls: list[tuple[str, type[Exception], str]] = []
     for plan in plans:
         job.begin(plan.method.name, plan.options)
+        job.impatient = plan.impatient
         if shortfalls:
             job.say(f"{shortfalls[-1][0]} fell short ({shortfalls[-1][2]}); moving on to {job.method}")
         elif automatic:

@@ -26,8 +26,10 @@ def obstacle(job: Job) -> str | None:
 
 def cost(job: Job) -> Cost:
     states, entries = min(job.states, 1e200) / job.team.size, job.formulation.transitions_per_state()
-    seconds = 0.02 + states * (0.9e-6 + 0.12e-6 * entries)
-    return Cost(seconds, states * (290 + 26 * entries), "its time and memory grow only in step with the states")
+    seconds = 0.02 + states * (0.9e-6 + 0.12e-6 * entries) * (1 if job.formulation.grid.geometric else 2)
+    # Long rows seldom lie on stripes, and make the coarse levels dense.
+    size = states * (300 + 28 * entries + 38 * max(entries - 12, 0))
+    return Cost(seconds, size, "its time and memory grow only in step with the states", fallback_seconds=8 * seconds)
 
 
 def solve_chain(job: Job, chain: Chain) -> ChainAnswer:

@@ -21,7 +21,8 @@ from ddqueue.methods.multilevel.hierarchy import Hierarchy
 from ddqueue.methods.multilevel.lumping import Lumping
 from ddqueue.methods.multilevel.newton import FAR, Newton, Tactic
 
-_TACTICS = (Tactic(), Tactic(lumping=True, boost=1.2, sweeps=2, krylov_steps=20, least_shift=1e-11, patience=10))
+_FIRST_TACTIC = Tactic(tail_slope=0.1)
+_SECOND_TACTIC = Tactic(lumping=True, boost=1.2, sweeps=2, krylov_steps=20, least_shift=1e-11, patience=10)
 _LAST_TACTIC = Tactic(by_flow=True, lumping=True, patience=40)
 _NEAR = FAR / 2
 
@@ -38,7 +39,10 @@ class Control:
     def solve(self) -> ChainAnswer:
         self._equations.sweep()
         with np.errstate(over="ignore", invalid="ignore"):
-            balanced = any(self._iterate(tactic) for tactic in _TACTICS)
+            balanced = self._iterate(_FIRST_TACTIC)
+            if not balanced and self._job.impatient:
+                raise ConvergenceError("it stalled, and the next method should be quicker than its own fallbacks")
+            balanced = balanced or self._iterate(_SECOND_TACTIC)
             settled = (balanced and self._wells_settled()) or self._lump_to_the_end()
         if not self._error < 1:
             raise ConvergenceError(f"no progress after {len(self._job.history)} steps")
@@ -46,7 +50,7 @@ class Control:
 
     def _iterate(self, tactic: Tactic) -> bool:
         """Steps until the goal is met (True) or they stall."""
-        best, idle = math.inf, 0
+        best, before, idle = math.inf, math.inf, 0
         with Newton(self._job, self._equations, tactic, self._goal) as newton:
             while idle <= tactic.patience:
                 self._pause()
@@ -58,10 +62,13 @@ class Control:
                     self._error = newton.error
                 if self._error <= self._goal or not newton.last < math.inf:
                     break
-                if newton.last < (0.9 if newton.last > _NEAR else 0.4) * best:
-                    best, idle = newton.last, 0
-                else:
+                # A GMRES that stagnates takes ever shorter steps, so the cycle's own correction counts too.
+                left = max(newton.last, self._job.history[steps])
+                if left < (0.9 if left > _NEAR else 0.4) * best:
+                    best, idle = left, 0
+                elif not FAR < left < 0.97 * before:
                     idle += min(len(self._job.history) - steps, 4)
+                before = left
         self._lumping = None
         return self._error <= self._goal
 

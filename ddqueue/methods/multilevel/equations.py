@@ -11,6 +11,8 @@ from ddqueue.methods.multilevel.level import Level, Singles, padded
 
 # Logarithms further below the largest than this carry fewer digits, and need fewer.
 _DEEP = 400.0
+# Logarithms this far below the largest are beyond the accuracy promise.
+FAR_TAIL = 250.0
 
 
 class Equations:
@@ -47,19 +49,23 @@ class Equations:
         peak = int(logs.argmax()) if len(logs) else None
         logs -= self._team.max(-math.inf if peak is None else float(logs[peak]))
         self._peak = peak if peak is not None and logs[peak] == 0 else None
-        self._is_deep = self._team.min(float(logs.min(initial=0))) < -_DEEP
+        self.depth = -self._team.min(float(logs.min(initial=0)))
 
     def slack(self) -> Floats | float:
         """How many times the tolerance each state's error may be."""
-        return np.maximum(1, self.logs / -_DEEP) if self._is_deep else 1.0
+        return np.maximum(1, self.logs / -_DEEP) if self.depth > _DEEP else 1.0
 
-    def size(self, correction: Floats | Singles) -> float:
-        """The largest change of a probability relative to that of the likeliest state; inf for NaN."""
+    def size(self, correction: Floats | Singles, deep: float = _DEEP) -> float:
+        """The largest change of a probability relative to that of the likeliest state, over its slack; inf for NaN."""
         at_peak = self._team.max(-math.inf if self._peak is None else float(correction[self._peak]))
         kernel = f"largest_{correction.dtype}_change"
         largest = np.zeros(1)
-        call("balance", kernel, len(correction), correction, self.logs, at_peak, _DEEP, largest)
+        call("balance", kernel, len(correction), correction, self.logs, at_peak, deep, largest)
         return self._team.largest(largest)
+
+    def reach(self, correction: Floats | Singles, size: float) -> float:
+        """As the correction's `size`, but with no slack: this decides whether the equations are nearly linear."""
+        return self.size(correction, math.inf) if self.depth > _DEEP else size
 
     def sweep(self) -> None:
         """Symmetric Gauss-Seidel on each rank's own probabilities."""
@@ -69,8 +75,12 @@ class Equations:
         call("sweep", "sweep", *matrix, self._outflow[0], self._extended, *self._split)
         self._normalise()
 
-    def linearise(self, logarithmic: bool, imbalance_only: bool = False) -> None:
-        """Set `imbalance` to log(in / out) or to 1 − out / in, and the finest level's values and masses."""
+    def linearise(self, logarithmic: bool, tail_slope: float, imbalance_only: bool = False) -> None:
+        """Set `imbalance` to log(in / out) or to 1 − out / in, and the finest level's values and masses.
+
+        In the far tail, the log masses fall only `tail_slope` times as steeply as the probabilities.
+        """
         self.chain.halo.fill(self._extended)
         given = self.finest.handle, len(self._extended), self.rates, *self._outflow, self._extended, *self._split
-        call("balance", "linearise", *given, None if imbalance_only else self._flows, self.imbalance, logarithmic)
+        flows = None if imbalance_only else self._flows
+        call("balance", "linearise", *given, flows, self.imbalance, logarithmic, FAR_TAIL, tail_slope)

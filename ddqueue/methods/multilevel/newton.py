@@ -9,7 +9,7 @@ import numpy as np
 from ddqueue.arrays import Floats
 from ddqueue.methods.job import Job
 from ddqueue.methods.multilevel.coarsening import Boxes, Pairs
-from ddqueue.methods.multilevel.equations import Equations
+from ddqueue.methods.multilevel.equations import FAR_TAIL, Equations
 from ddqueue.methods.multilevel.hierarchy import Hierarchy
 from ddqueue.methods.multilevel.level import Singles
 from ddqueue.parallel.krylov import Workspace, gmres
@@ -19,8 +19,10 @@ FAR = 1.0
 # A correction smaller than this leaves the hierarchy as good as new.
 _SLIGHT = 1e-3
 _ROUNDING = 1e-13
-# A rough bound on a step, which the shift enforces.
-_RADIUS = 200.0
+# A rough bound on a step, which the shift enforces: this much, or this share of the first iterate's depth.
+_RADIUS, _RADIUS_SHARE = 200.0, 0.1
+# After a step smaller than this, it is known which states lie in the far tail.
+_TAIL_KNOWN = 30.0
 # A state this far out of balance is a hole that a step has dug, and a sweep fills it at once.
 _HOLE = 2.0
 # Groups are kept until this share of a typical state's inflow has changed its source.
@@ -32,6 +34,8 @@ class Tactic:
     """`patience` is how many steps may pass without progress.
 
     Shifts below `least_shift` would amplify rounding errors in chains that are nearly decomposable.
+    On a steep slope, true masses make a coarse row the row of one corner, which corrects drift poorly. So in the far
+    tail of a grid, the log masses fall only `tail_slope` times as steeply as the probabilities.
     """
 
     by_flow: bool = False
@@ -42,6 +46,7 @@ class Tactic:
     krylov_steps: int = 12
     least_shift: float = 1e-14
     patience: int = 8
+    tail_slope: float = 1.0
 
 
 class Newton(contextlib.AbstractContextManager["Newton"]):
@@ -51,6 +56,9 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
         self._job, self._equations, self._tactic, self._goal = job, equations, tactic, goal
         self._finest, self._team = equations.finest, equations.chain.team
         self._by_flow = tactic.by_flow or not equations.chain.grid.geometric
+        self._radius = max(_RADIUS, _RADIUS_SHARE * equations.depth)
+        # The slope that the far tail's masses should have, and the one that they have in the hierarchy.
+        self._tail_slope, self._present_slope = 1.0 if self._by_flow else tactic.tail_slope, 1.0
         self._workspace = Workspace()
         self.hierarchy: Hierarchy | None = None
         self.error = self.last = math.inf
@@ -88,17 +96,19 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
         equations, finest, near = self._equations, self._finest, self.last < 4 * FAR
         if self.outdated and self._tactic.lumping:
             self._discard_hierarchy()
+        slope = self._tail_slope if self.last < _TAIL_KNOWN and equations.depth > FAR_TAIL else 1.0
         unchanged = self.last < _SLIGHT and self.hierarchy is not None and finest.struct.shift < 1e-9
-        equations.linearise(logarithmic=not near, imbalance_only=unchanged)
+        unchanged, self._present_slope = unchanged and slope == self._present_slope, slope
+        equations.linearise(logarithmic=not near, tail_slope=slope, imbalance_only=unchanged)
         worst = self._team.largest(np.abs(equations.imbalance))
         self._exact = near and worst <= 0.9
         if worst > _HOLE:
             equations.sweep()
         if worst > _HOLE or (near and not self._exact):
-            equations.linearise(logarithmic=True)
+            equations.linearise(logarithmic=True, tail_slope=slope)
         if self.outdated and self._change_of_flows() > _REGROUP:
             self._discard_hierarchy()
-        shift = max(self._norm(equations.imbalance) / math.sqrt(finest.size) / _RADIUS, self._tactic.least_shift)
+        shift = max(self._norm(equations.imbalance) / math.sqrt(finest.size) / self._radius, self._tactic.least_shift)
         if self.hierarchy is None:
             self._sample = self._sampled_shares()
             coarsening = Pairs(not self._tactic.lumping) if self._by_flow else Boxes(equations.chain)
@@ -132,16 +142,20 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
         self._job.step(size)
         self.error = 2 * (self._amplification or 1.0) * size
         unproven = self._amplification is None and size > _ROUNDING
-        if self._exact and size < FAR and (self.error > self._goal or unproven) and self._job.steps_left > 0:
+        reach = equations.reach(step, size)
+        if self._exact and reach < FAR and (self.error > self._goal or unproven) and self._job.steps_left > 0:
             step = self._refine(self._centred(self._finest.x[: len(step)]).astype(float), size)
-            size = equations.size(step)
+            reach = size = equations.size(step)
         elif unproven:
             self.error = math.inf
         if not size < 1e9:
             self.error = self.last = math.inf
             return
         self.error = max(self.error, size)
-        self.note_move(size)
+        if self.error <= self._goal and self._present_slope != 1:
+            # False masses can hide an error in the far tail, so a cycle with the true ones has the last word.
+            self.error, self._tail_slope = math.inf, 1.0
+        self.note_move(reach)
         equations.add(step)
 
     def _refine(self, first: Floats, size: float) -> Floats:
