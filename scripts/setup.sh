@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Makes .venv with ddqueue, MPI, PETSc, matplotlib and the test tools. Safe to run again.
 # PETSc comes from the first of: a Python that already has petsc4py, the distribution's packages,
-# a source build (about 11 minutes). DDQUEUE_PETSC=source forces the last; PYTHON names a Python to try first.
+# a source build (10 to 20 minutes). DDQUEUE_PETSC=source forces the last; PYTHON names a Python to try first.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/environment.sh
@@ -50,7 +50,7 @@ from_distribution() {
 }
 
 from_source() {
-    say "building PETSc from source; this takes about 11 minutes"
+    say "building PETSc from source; this takes 10 to 20 minutes"
     install_packages make libopenblas-dev || say "assuming that make and a BLAS are installed"
     "${PYTHON:-python3}" -m venv --clear .venv
     (

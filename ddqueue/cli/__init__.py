@@ -116,13 +116,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run_command(words: list[str], team: "Team") -> int:
     with contextlib.redirect_stdout(sys.stdout if team.rank == 0 else io.StringIO()):
         arguments = parse(words)
-    if getattr(arguments, "petsc", "") and sys.stdout is sys.__stdout__:
+    if hasattr(arguments, "petsc") and sys.stdout is sys.__stdout__:
         _keep_standard_output_for_results()
     return arguments.run(arguments, team)
 
 
 def _keep_standard_output_for_results() -> None:
-    """From now on what C libraries print, such as PETSc's monitors and views, goes to standard error."""
+    """From now on what C libraries print, such as PETSc's monitors and warnings, goes to standard error."""
     sys.stdout.flush()
     results = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
     # Where these two differ, petsc4py prints to the first.

@@ -147,7 +147,9 @@ class Workspace:
         vectors = [petsc.load().Vec().createWithArray(part, (len(unit), None), comm=comm) for part in (unit, solution)]
         ksp.setTolerances(rtol=rtol, atol=0.0, max_it=max_steps)
         refinement = "refine_ifneeded" if reorthogonalise else "refine_never"
-        defaults = {"ksp_type": "gmres", "ksp_gmres_restart": restart, "ksp_gmres_cgs_refinement_type": refinement}
+        # PETSc 3.26 renamed this option, and warns of the old name on standard output.
+        owner = "orthogonalization" if petsc.load().Sys.getVersion() >= (3, 26) else "gmres"
+        defaults = {"ksp_type": "gmres", "ksp_gmres_restart": restart, f"ksp_{owner}_cgs_refinement_type": refinement}
         try:
             with options.inserted(defaults):
                 ksp.setFromOptions()

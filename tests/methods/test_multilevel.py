@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import reference
@@ -14,6 +16,7 @@ from support import (
     load_case,
     needs_petsc,
     on_ranks,
+    run_ddqueue,
     solve_cases,
 )
 
@@ -147,3 +150,11 @@ def test_too_few_steps_is_exit_3_and_no_number():
     done = call_ddqueue("solve", CASES / "tandem3.toml", "--method", "aggregation", "--option", "max_iterations=3")
     assert (done.returncode, done.stdout) == (3, "")
     assert "max_iterations = 3" in done.stderr
+
+
+@needs_petsc
+def test_petsc_prints_nothing_unasked_and_never_among_the_results():
+    solve = "solve", CASES / "tandem3.toml", "--method", "multilevel", "--json", "--quiet"
+    plain, logged = run_ddqueue(*solve), run_ddqueue(*solve, env={"PETSC_OPTIONS": "-log_view"})
+    assert plain.stderr == "" and "KSPSolve" in logged.stderr
+    assert json.loads(logged.stdout)["measures"] == json.loads(plain.stdout)["measures"]

@@ -33,7 +33,8 @@ def _await_signal():
 def _signal_and_hang_in_c():
     libc = ctypes.CDLL(None)
     # The shell signals this process once it is inside the call, where no Python handler can run.
-    libc.system(f"kill -TERM {os.getpid()}; while kill -0 {os.getpid()} 2>&-; do sleep 0.1; done >&-".encode())
+    # It ends once it has lost its parent: MPICH's mpiexec waits for every holder of a rank's pipes.
+    libc.system(b'kill -TERM $PPID; while grep -q "^PPid:.$PPID$" /proc/$$/status; do sleep 0.1; done')
 
 
 ACCIDENTS = {
