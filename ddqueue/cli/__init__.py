@@ -103,7 +103,7 @@ def _give_up(signal_name: str) -> None:
         os.write(2, f"ddqueue: stopped by {signal_name} with nothing new to save; the same command resumes\n".encode())
     else:
         time.sleep(1)
-    os._exit(Stopped.exit_status)
+    launch.end_job(Stopped.exit_status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

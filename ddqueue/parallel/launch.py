@@ -45,6 +45,15 @@ def limit_threads() -> None:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
+def end_job(status: int) -> None:
+    """End this process at once, from any thread, and with it the other ranks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    # MPICH's mpiexec, which sets this variable, leaves the others waiting after a mere exit.
+    if mpi and "MPI_LOCALNRANKS" in os.environ and mpi.Is_initialized() and not mpi.Is_finalized():
+        mpi.COMM_WORLD.Abort(status)
+    os._exit(status)
+
+
 def world() -> Any:
     """MPI's world if this process is one of several, else None."""
     tasks = launched_tasks()
