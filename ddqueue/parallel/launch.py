@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +46,18 @@ def limit_threads() -> None:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
+def abort(comm: Any, status: int) -> None:
+    """End all ranks, after a pause: MPICH's mpiexec drops any message that it has not yet passed on."""
+    time.sleep(0.5)
+    comm.Abort(status)
+
+
 def end_job(status: int) -> None:
     """End this process at once, from any thread, and with it the other ranks."""
     mpi = sys.modules.get("mpi4py.MPI")
     # MPICH's mpiexec, which sets this variable, leaves the others waiting after a mere exit.
     if mpi and "MPI_LOCALNRANKS" in os.environ and mpi.Is_initialized() and not mpi.Is_finalized():
-        mpi.COMM_WORLD.Abort(status)
+        abort(mpi.COMM_WORLD, status)
     os._exit(status)
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ddqueue.arrays import Ints
 from ddqueue.errors import Error
+from ddqueue.parallel import launch
 
 T = TypeVar("T")
 
@@ -126,7 +127,7 @@ class Team:
     def _abort(self, error: BaseException) -> None:
         detail = str(error) if isinstance(error, Error) else "".join(traceback.format_exception(error))
         print(f"ddqueue: rank {self.rank} failed: {detail}", file=sys.stderr, flush=True)
-        self.comm.Abort(error.exit_status if isinstance(error, Error) else 1)
+        launch.abort(self.comm, error.exit_status if isinstance(error, Error) else 1)
 
 
 def _portable(error: Exception | None) -> Exception | None:
