@@ -16,7 +16,8 @@ from ddqueue.parallel.team import Team
 
 # Below this, sums of probabilities begin to lose digits to underflow.
 UNDERFLOW = 1e-290
-_SMALLEST_DOUBLE = math.ulp(0.0)
+# The least error of a probability: a measure may be large enough to bring one that has underflowed back into range.
+SMALLEST_DOUBLE = math.ulp(0.0)
 # Up to here a function is quicker to evaluate at every state than axis by axis.
 _FEW_STATES = 2000
 
@@ -171,8 +172,7 @@ class LogDistribution(ListedDistribution):
             shifted = logs - team.largest(logs)
             weights = np.exp(shifted)
             super().__init__(team, grid, keys, weights, weights * relative_errors)
-            # A measure may be large enough to bring a probability that has underflowed back into range.
-            np.maximum(self.errors, _SMALLEST_DOUBLE, out=self.errors, where=logs > -np.inf)
+            np.maximum(self.errors, SMALLEST_DOUBLE, out=self.errors, where=logs > -np.inf)
             self.logs = shifted - np.log(self.total)
         self.relative_errors = np.broadcast_to(relative_errors, logs.shape)
 

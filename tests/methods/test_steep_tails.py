@@ -65,7 +65,7 @@ def test_the_first_guess_is_exact_for_independent_queues():
         np.testing.assert_allclose(np.diff(logs), np.log(load), rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["direct", "aggregation"])
+@pytest.mark.parametrize("method", ["direct", "aggregation", "auto"])
 def test_a_probability_that_underflows_is_not_taken_for_zero(tmp_path, method):
     # The measure is 0.7·(0.3·e)^700 = 7e-63.
     (tmp_path / "m.toml").write_text(
@@ -73,6 +73,15 @@ def test_a_probability_that_underflows_is_not_taken_for_zero(tmp_path, method):
     )
     done = call_ddqueue("solve", tmp_path / "m.toml", "--method", method)
     assert (done.returncode, done.stdout) == (3, "")
+
+
+@pytest.mark.parametrize("method", ["separable", "toeplitz", "circulant", "nested"])
+def test_a_named_method_gives_a_range_for_what_rests_on_an_underflow(method):
+    queue = Queue(capacity=700, arrival_rate=0.3, service_rate=1)
+    solution = ddqueue.solve(Network({"q": queue}, measures={"m": "exp(q) * (q == 700)", "full": "q == 700"}), method)
+    lowest, highest = solution.unresolved["m"]
+    assert lowest <= 0.7 * (0.3 * np.e) ** 700 <= highest
+    assert solution.measures["full"] == 0
 
 
 def test_auto_leaves_a_stalled_iteration_for_a_quicker_method(monkeypatch):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddqueue.arrays import Floats, Ints
-from ddqueue.chain.distribution import Distribution, Estimate
+from ddqueue.chain.distribution import SMALLEST_DOUBLE, Distribution, Estimate
 from ddqueue.chain.functions import Product, StateFunction, SumOfProducts
 from ddqueue.chain.grid import Grid
 from ddqueue.methods.separable.kernel import Faces, QuadratureKernel, coefficients
@@ -150,21 +150,23 @@ class ModalDistribution(Distribution):
     def _mean_by_slabs(self, function: StateFunction) -> Estimate:
         """Any function, over the marginal of its axes. Its error is bounded by Cauchy-Schwarz."""
         axes = list(getattr(function, "axes", range(len(self._spectra)))) or [0]
-        value, magnitude, weights = 0.0, 0.0, []
+        value, magnitude, underflow, weights = 0.0, 0.0, 0.0, []
         with self.team.agreed():
             for box in self._slabs(axes):
                 values = self._evaluate(function, box)
                 if values.any():
                     probabilities = self._probabilities(axes, box)
                     value += float(np.vdot(values, probabilities))
-                    magnitude += float(np.vdot(np.abs(values), probabilities))
+                    sizes = np.abs(values)
+                    magnitude += float(np.vdot(sizes, probabilities))
+                    underflow += float(sizes.sum()) * SMALLEST_DOUBLE
                     weights.append(length(self._scaled(values, axes, box)))
-        value, magnitude = self.team.sum(np.array([value, magnitude])).tolist()
+        value, magnitude, underflow = self.team.sum(np.array([value, magnitude, underflow])).tolist()
         if tuple(axes) not in self._norms:
             self._norms[tuple(axes)] = [self._norm(field, axes) for field in self._error_fields]
         size, *errors = self._norms[tuple(axes)]
         error = length(np.array(weights), self.team) * (_SAFETY * max(errors) + self._rounding * size)
-        return Estimate(value, error + 1024 * EPSILON * magnitude, magnitude)
+        return Estimate(value, error + 1024 * EPSILON * magnitude + underflow, magnitude)
 
     def _evaluate(self, function: StateFunction, box: Box) -> Floats:
         keys = self.grid.keys_in(box)
