@@ -155,7 +155,7 @@ class Solution:
         estimate = formulation.service_levels.make(queue, level, argument).estimate(distribution)
         if estimate is None:
             raise InputError(f"{level} is undefined, since no customer joins '{queue}'")
-        if estimate.magnitude + estimate.error <= 1e-300:
+        if estimate.underflows:
             return 0.0
         if estimate.relative_error <= self.tol:
             return estimate.value

@@ -16,6 +16,8 @@ from ddqueue.parallel.team import Team
 
 # Below this, sums of probabilities begin to lose digits to underflow.
 UNDERFLOW = 1e-290
+# A measure up to this size is given as 0.
+SMALLEST_GIVEN = 1e-300
 # The least error of a probability: a measure may be large enough to bring one that has underflowed back into range.
 SMALLEST_DOUBLE = math.ulp(0.0)
 # Up to here a function is quicker to evaluate at every state than axis by axis.
@@ -37,6 +39,11 @@ class Estimate:
         if not (math.isfinite(self.value) and math.isfinite(self.error)):
             return math.inf
         return self.error / self.magnitude if self.magnitude > 0 else (math.inf if self.error else 0.0)
+
+    @property
+    def underflows(self) -> bool:
+        """Whether it is surely so small that it is given as 0."""
+        return self.magnitude + self.error <= SMALLEST_GIVEN
 
     def over(self, other: "Estimate") -> "Estimate | None":
         """The quotient by a positive quantity, or None if that is exactly 0."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddqueue.chain.chain import Chain
-from ddqueue.chain.distribution import Distribution, Estimate
+from ddqueue.chain.distribution import SMALLEST_GIVEN, Distribution, Estimate
 from ddqueue.chain.functions import Product, SumOfProducts
 from ddqueue.errors import ConvergenceError, InputError
 from ddqueue.methods.coupling import WELL_MARGIN, weigh_wells
@@ -57,8 +57,8 @@ def judge(job: Job, answer: Answer, keeps_promise: bool) -> Verdict:
         estimate = measure.estimate(distribution)
         if estimate is None:
             continue
-        if _resolved(estimate, tol):
-            measures[name] = estimate.value if estimate.magnitude > _SMALLEST_NORMAL else 0.0
+        if estimate.underflows or estimate.relative_error <= tol:
+            measures[name] = estimate.value if estimate.magnitude > SMALLEST_GIVEN else 0.0
             worst = max(worst, estimate.relative_error * (estimate.magnitude >= SMALLEST_PROMISED))
         elif estimate.cause:
             raise InputError(estimate.cause, name)
@@ -68,14 +68,6 @@ def judge(job: Job, answer: Answer, keeps_promise: bool) -> Verdict:
         else:
             measures[name], unresolved[name] = None, _range(estimate)
     return Verdict(measures, unresolved, worst)
-
-
-_SMALLEST_NORMAL = 1e-300
-
-
-def _resolved(estimate: Estimate, tol: float) -> bool:
-    underflows = estimate.magnitude + estimate.error <= _SMALLEST_NORMAL
-    return underflows or estimate.relative_error <= tol
 
 
 def _range(estimate: Estimate) -> tuple[float, float]:

@@ -85,6 +85,11 @@ def test_every_probability_is_within_its_estimated_error(seed):
     _assert_estimate_covers_the_error(_stiff_network(seed))
 
 
+def test_errors_in_the_far_tail_are_within_their_estimate():
+    first = Queue(capacity=188, arrival_rate=0.10456, service_rate=1.73006, routing={"b": 0.97602})
+    _assert_estimate_covers_the_error(Network({"a": first, "b": Queue(capacity=86, servers=4, service_rate=0.24876)}))
+
+
 @pytest.mark.parametrize("switching", [1e-5, 1e-11, 1e-25])
 def test_sources_that_hardly_ever_switch(switching):
     source = Source(rate=0.7, on_to_off=switching, off_to_on=2 * switching, count=2)

@@ -35,13 +35,6 @@ def test_a_long_bursty_queue_takes_few_steps():
     assert found == pytest.approx(ddqueue.solve(short, "direct").measures["q.mean_wait"], rel=1e-8)
 
 
-def test_errors_in_the_far_tail_are_within_their_estimate():
-    first = Queue(capacity=188, arrival_rate=0.10456, service_rate=1.73006, routing={"b": 0.97602})
-    model = Network({"a": first, "b": Queue(capacity=86, servers=4, service_rate=0.24876)})
-    exact, found = (ddqueue.solve(model, method)._distribution for method in ("direct", "aggregation"))
-    assert np.all(np.abs(found.logs - exact.logs) <= found.relative_errors + exact.relative_errors)
-
-
 @pytest.mark.parametrize("offset", [0, 50, -50])
 def test_a_well_beyond_the_far_tail_gets_its_weight(offset):
     side, barrier = 60, 300

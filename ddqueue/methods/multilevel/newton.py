@@ -98,7 +98,8 @@ class Newton(contextlib.AbstractContextManager["Newton"]):
             self._discard_hierarchy()
         slope = self._tail_slope if self.last < _TAIL_KNOWN and equations.depth > FAR_TAIL else 1.0
         unchanged = self.last < _SLIGHT and self.hierarchy is not None and finest.struct.shift < 1e-9
-        unchanged, self._present_slope = unchanged and slope == self._present_slope, slope
+        if slope != self._present_slope:
+            self._present_slope, unchanged = slope, False
         equations.linearise(logarithmic=not near, tail_slope=slope, imbalance_only=unchanged)
         worst = self._team.largest(np.abs(equations.imbalance))
         self._exact = near and worst <= 0.9
