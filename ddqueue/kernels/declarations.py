@@ -14,6 +14,7 @@ import ctypes
 import functools
 import re
 from pathlib import Path
+from types import CodeType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +27,12 @@ _NUMBERS: dict[str, Any] = {
 }
 _QUALIFIERS = re.compile(r"\b(?:const|restrict|volatile|struct|NULLABLE)\b")
 _DECLARATION = re.compile(r"\s*(?P<type>\w+)\b\s*(?P<star>\*?)\s*(?P<name>\w+)\s*(?:\[(?P<length>.+)\])?\s*", re.DOTALL)
+_FIRST_DECLARATOR = re.compile(r"(?=\*|\b\w+\s*(?:,|$))")
+# These go through whole files. Each begins with plain text, to which a search can skip.
+_PROTOTYPE = re.compile(r"\n(?!static|INLINE)(?:[A-Z]+ )?(\w+) (\w+)\(([^{;]*)\)\s*\{")
+_STRUCT = re.compile(r"typedef struct \w* ?\{([^{}]*)\} (\w+);")
+_COMMENT = re.compile(r"/\*[^*]*\*+(?:[^/*][^*]*\*+)*/")
+_INCLUDE = re.compile(r'#include "(.+)"')
 
 
 class Variable:
@@ -36,7 +43,7 @@ class Variable:
         if parts is None:
             raise TypeError(f"{owner}: Python cannot pass '{declaration.strip()}'")
         self.name, self._owner, self._declaration = parts["name"], owner, " ".join(declaration.split())
-        self.length = parts["length"] and compile(parts["length"].strip().replace("->", "."), owner, "eval")
+        self.length = parts["length"] and _compiled(parts["length"])
         self._nullable, self._written = "NULLABLE" in declaration, "const" not in declaration.split()
         self.is_pointer, self._is_text = bool(parts["star"] or self.length), parts["type"] == "char"
         self._dtype = np.dtype(_NUMBERS[parts["type"]]) if parts["type"] in _NUMBERS else None
@@ -85,6 +92,11 @@ class Variable:
         return TypeError(f"{self._owner}: '{self._declaration.replace(' NULLABLE', '')}' cannot take {given}")
 
 
+@functools.cache
+def _compiled(length: str) -> CodeType:
+    return compile(length.strip().replace("->", "."), length, "eval")
+
+
 class Struct(ctypes.Structure):
     """A C struct whose fields are checked when set. A pointer keeps its object alive, and reads as that object."""
 
@@ -109,7 +121,7 @@ def struct(library: str, name: str) -> type[Struct]:
     """The type that LIBRARY.c, or a header that it includes, defines by `typedef struct { … } NAME;`."""
     variables = []
     for line in filter(str.strip, _struct_bodies(library)[name].split(";")):
-        common, declarators = re.split(r"(?=\*|\b\w+\s*(?:,|$))", line.strip(), maxsplit=1)
+        common, declarators = _FIRST_DECLARATOR.split(line.strip(), maxsplit=1)
         for declarator in declarators.split(","):
             variables.append(Variable(library, name, f"{common} {declarator}" + " NULLABLE" * ("*" in declarator)))
     fields = [(f"_{variable.name}", variable.ctype) for variable in variables]
@@ -118,23 +130,25 @@ def struct(library: str, name: str) -> type[Struct]:
 
 def prototype(library: str, function: str) -> tuple[Any, list[Variable]]:
     """The ctypes type of the result, and the parameters."""
-    found = re.search(rf"^(?:[A-Z]+ )?(\w+) {function}\(([^{{;]*)\)\s*\{{", _source(f"{library}.c"), re.MULTILINE)
-    if found is None:
+    if function not in (exported := _prototypes(library)):
         raise TypeError(f"{library}.c exports no function {function}")
-    result = None if found[1] == "void" else _NUMBERS[found[1]]
-    declarations = [] if found[2] == "void" else found[2].split(",")
-    return result, [Variable(library, function, declaration) for declaration in declarations]
+    result, parameters = exported[function]
+    declarations = [] if parameters == "void" else parameters.split(",")
+    return None if result == "void" else _NUMBERS[result], [Variable(library, function, each) for each in declarations]
+
+
+@functools.cache
+def _prototypes(library: str) -> dict[str, tuple[str, str]]:
+    return {name: (result, parameters) for result, name, parameters in _PROTOTYPE.findall(_source(f"{library}.c"))}
 
 
 @functools.cache
 def _struct_bodies(library: str) -> dict[str, str]:
-    found = re.findall(r"typedef struct \w* ?\{([^{}]*)\} (\w+);", _source(f"{library}.c"))
-    return {name: body for body, name in found}
+    return {name: body for body, name in _STRUCT.findall(_source(f"{library}.c"))}
 
 
 @functools.cache
 def _source(file: str) -> str:
     """A file without its comments, and with the headers that it includes."""
     text = Path(__file__).with_name(file).read_text(encoding="utf-8").replace("/* or NULL */", "NULLABLE")
-    text = re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
-    return re.sub(r'#include "(.+)"', lambda include: _source(include[1]), text)
+    return _INCLUDE.sub(lambda include: _source(include[1]), _COMMENT.sub("", text))
