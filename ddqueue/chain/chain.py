@@ -1,6 +1,7 @@
 """A continuous-time Markov chain whose rows are shared out among ranks."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +62,18 @@ class Chain:
         """The common number of each column: the own states, then the ghosts."""
         first = self.starts[self.team.rank]
         return np.concatenate([np.arange(first, first + self.owned), self.halo.ghosts])
+
+    def extended_keys(self) -> Ints:
+        """The key of each column. Collective."""
+        keys, extend = self.keys, self.halo.extend
+        if self.team.size == 1:
+            return keys
+        # The halo carries doubles, which hold half a key exactly.
+        return (
+            extend(keys)
+            if math.prod(self.grid.shape) <= 2**53
+            else extend(keys >> 32) << 32 | extend(keys & 0xFFFFFFFF)
+        )
 
     def rows(self) -> Ints:
         """The row of each entry of `inflow`."""

@@ -19,10 +19,7 @@ class Drift(Balance):
 
 def drifts(chain: Chain, distribution: ListedDistribution) -> list[tuple[Estimate, Estimate]]:
     """Each axis's mean rise and fall, from one pass over the transitions. It needs the kernels. Collective."""
-    grid, keys, extend = chain.grid, chain.keys, chain.halo.extend
-    if chain.team.size > 1:
-        # The halo carries doubles, which hold half a key exactly.
-        keys = extend(keys >> 32) << 32 | extend(keys & 0xFFFFFFFF)
+    grid, keys, extend = chain.grid, chain.extended_keys(), chain.halo.extend
     axes = grid.long_axes
     sums, found = np.zeros((len(grid.axes), 2, 2)), np.zeros((len(axes), 2, 2))
     states = len(keys), keys, extend(distribution.probabilities), extend(distribution.errors)

@@ -3,14 +3,14 @@
 
 #include "vectors.h"
 
+#include "odometer.h"
+
 /* So many entries' flows are formed at a time, by a loop that can be vectorised. */
 #define BATCH 512
 /* A neighbour more than e^600 times as likely is far from balance, where a bound serves as well.
  * Below e^-1400, no rate makes its flow count. */
 #define LARGEST_LOG_RATIO 600.0
 #define SMALLEST_LOG_RATIO -1400.0
-/* A grid has fewer axes with more than one point, since its keys have 63 bits. */
-#define MOST_AXES 64
 
 /* Each state's flow in over its flow out, less 1, for p = exp(logs). Only ratios of neighbours are formed. */
 CLONED void imbalances(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
@@ -37,30 +37,6 @@ CLONED void imbalances(int64_t rows, const int32_t pointers[rows + 1], const int
             imbalance[row] = sum / outflow[row] - 1;
         }
     }
-}
-
-/* A key's coordinates, from 0, and for each axis the first key that shares those up to that axis. */
-typedef struct {
-    int64_t coordinates[MOST_AXES], firsts[MOST_AXES];
-} Odometer;
-
-/* The first axis on which a key differs from the odometer's, or the last axis. */
-INLINE int64_t first_change(const Odometer *at, int64_t axes, const int64_t *strides, int64_t key)
-{
-    int64_t axis = axes - 1;
-    while (axis && (uint64_t)(key - at->firsts[axis - 1]) >= (uint64_t)strides[axis - 1]) axis--;
-    return axis;
-}
-
-INLINE void turn(Odometer *at, int64_t axes, const int64_t *strides, int64_t key, int64_t changed)
-{
-    int64_t rest = key - (changed ? at->firsts[changed - 1] : 0);
-    for (int64_t axis = changed; axis < axes - 1; axis++) {
-        at->coordinates[axis] = rest < strides[axis] ? 0 : rest / strides[axis];
-        rest -= at->coordinates[axis] * strides[axis];
-        at->firsts[axis] = key - rest;
-    }
-    at->coordinates[axes - 1] = rest;
 }
 
 /* Adds each state's probability and error to the pair sums[starts[axis] + coordinate], for every axis.

@@ -1,14 +1,14 @@
 """The first guess of the general iterative methods, as logarithms."""
 
-import functools
-
 import numpy as np
 from scipy import sparse
 
+from ddqueue import kernels
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
 from ddqueue.chain.distribution import LogDistribution
 from ddqueue.chain.keys import KeyIndex
+from ddqueue.methods.general.binned_drifts import binned_mean_field
 from ddqueue.methods.general.mean_field import birth_death, mean_field
 from ddqueue.methods.job import Job
 from ddqueue.parallel.team import Route
@@ -26,24 +26,25 @@ def first_guess(job: Job, chain: Chain) -> Floats:
         return saved
     if not chain.grid.geometric:
         logs = -np.log(chain.outflow)
-    elif (tables := mean_field(job.formulation, chain.size // chain.team.size)) is not None:
+    elif tables := mean_field(job.formulation, chain.size // chain.team.size) or binned_mean_field(chain):
         logs = _looked_up(tables, chain)
     else:
         logs = np.asarray(sum(_marginal(chain, axis) for axis in range(len(chain.grid.axes))), float)
     if isinstance(job.guess, LogDistribution) and job.guess.grid == chain.grid:
         logs = _carried_over(job.guess, chain, logs)
-    return logs - chain.team.largest(logs)
+    logs -= chain.team.largest(logs)
+    return logs
 
 
 def _looked_up(tables: list[Floats], chain: Chain) -> Floats:
     """At each state, the sum over the axes of its coordinate's entry in that axis's table."""
     grid = chain.grid
-    if (box := grid.box_filled_by(chain.keys)) is not None:
-        parts = (
-            table[side.start - axis.lowest :][: len(side)]
-            for table, side, axis in zip(tables, box, grid.axes, strict=True)
-        )
-        return functools.reduce(lambda sums, part: np.add.outer(sums, part).ravel(), parts)
+    if kernels.load("drifts") is not None:
+        axes, logs = grid.long_axes, np.empty(chain.owned)
+        starts, entries = np.cumsum([0, *(grid.shape[axis] for axis in axes)]), [tables[axis] for axis in axes]
+        box = len(axes), np.array(grid.strides)[axes], starts
+        kernels.run("drifts", "look_up", *box, np.concatenate(entries), chain.owned, chain.keys, logs)
+        return logs
     logs = np.zeros(chain.owned)
     for run, coordinates in grid.chunks(chain.keys):
         for table, values, axis in zip(tables, coordinates, grid.axes, strict=True):

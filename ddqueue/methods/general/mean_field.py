@@ -13,7 +13,7 @@ from ddqueue.numerics.birth_death import log_weights
 
 _ROUNDS = 30
 # A rare event is taken to be at least this share as likely as under a uniform law: in the tails it is not rare.
-_LEAST_LIKELY = 0.02
+LEAST_LIKELY = 0.02
 
 
 def mean_field(formulation: Formulation, states: int) -> list[Floats] | None:
@@ -36,7 +36,7 @@ def mean_field(formulation: Formulation, states: int) -> list[Floats] | None:
             np.array([term.along(axis, values) for _, term in terms]) * (ends >= side.start) * (ends < side.stop)
         )
     means = np.array([table.mean(axis=1) for table in factors])
-    floors, logs = _LEAST_LIKELY * means, [np.zeros(size) for size in grid.shape]
+    floors, logs = LEAST_LIKELY * means, [np.zeros(size) for size in grid.shape]
     with np.errstate(all="ignore"):
         for turn in range(_ROUNDS):
             before = means.copy()
