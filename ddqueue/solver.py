@@ -1,6 +1,7 @@
 """`solve`: from a model to a checked solution."""
 
 import contextlib
+import itertools
 import os
 import re
 import time
@@ -10,10 +11,13 @@ from typing import Any
 
 from ddqueue.errors import InputError, located
 from ddqueue.formats.loading import load_together
-from ddqueue.methods.driver.choice import steady_plans
+from ddqueue.methods.driver import likely
+from ddqueue.methods.driver.check import Verdict
+from ddqueue.methods.driver.choice import Plan, steady_plans
 from ddqueue.methods.driver.run import run
-from ddqueue.methods.job import Job, Progress
+from ddqueue.methods.job import Answer, Job, Progress
 from ddqueue.models import validation
+from ddqueue.models.notes import Note
 from ddqueue.parallel import launch
 from ddqueue.parallel.memory import peak_bytes
 from ddqueue.parallel.petsc import Options
@@ -73,12 +77,14 @@ def solve(
             if not (progress is None or callable(progress)):
                 raise InputError(f"must be a function, such as print, not {progress!r}", "progress")
             job = Job(model, team, checked_tolerance(tol), Options(validation.instance(petsc, str, "petsc")), progress)
-            job.guess = None if guess is None else validation.instance(guess, Solution, "guess")._distribution
+            earlier = None if guess is None else validation.instance(guess, Solution, "guess")._distribution
+            job.guess = earlier and earlier.at_hand()
         keeper = None
         if checkpoint is not None:
             from ddqueue.formats.checkpoint import keeping
 
             job.keeper = keeper = stack.enter_context(keeping(checkpoint, job))
+            stack.enter_context(likely.whole_chains())
         with located(file=job.model._file):
             solution = _solve(job, method, validation.named(options or {}, "options", "options"), started)
         if keeper is not None:
@@ -126,18 +132,17 @@ def checked_tolerance(tol: float) -> float:
 def _solve(job: Job, method: str, options: Mapping[str, Any], started: float) -> Solution:
     with job.team.agreed():
         job.formulation.measures()  # a faulty measure is found now, not after the solve
-    automatic = str(method).strip().lower() == "auto"
     states: int | None
     if job.formulation.is_finite:
-        plan, answer, verdict = run(job, steady_plans(job, method, options), automatic)
+        plan, answer, verdict, notes = _solve_finite(job, method, options)
         states, grid, truncation = job.states, job.formulation.grid, None
     else:
         from ddqueue.methods.driver.unlimited import extent, solve_unlimited
 
         plan, answer, verdict = solve_unlimited(job, method, options)
         grid, (states, truncation) = answer.distribution.grid, extent(answer)
-    notes, names = job.formulation.notes(answer.distribution), job.formulation.state_names()
-    total = time.perf_counter() - started
+        notes = job.formulation.notes(answer.distribution)
+    names, total = job.formulation.state_names(), time.perf_counter() - started
     seconds = {"build": job.build_seconds, "solve": job.solve_seconds, "total": total}
     return Solution(
         measures=verdict.measures,
@@ -163,3 +168,15 @@ def _solve(job: Job, method: str, options: Mapping[str, Any], started: float) ->
         _model=job.model,
         _team=job.team,
     )
+
+
+def _solve_finite(job: Job, method: str, options: Mapping[str, Any]) -> tuple[Plan, Answer, Verdict, list[Note]]:
+    automatic, plans = str(method).strip().lower() == "auto", steady_plans(job, method, options)
+    first = next(plans)
+    if automatic and likely.is_worth_trying(job, first):
+        from ddqueue.methods.driver.likely.stages import solve_likely
+
+        if found := solve_likely(job, options):
+            return found
+    plan, answer, verdict = run(job, itertools.chain([first], plans), automatic)
+    return plan, answer, verdict, job.formulation.notes(answer.distribution)

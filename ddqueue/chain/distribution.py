@@ -69,6 +69,14 @@ class Distribution(ABC):
     # False where a method knows means only, and has no blocks to give.
     has_states = True
 
+    def whole(self) -> "Distribution":
+        """The distribution to read, save or pickle. One whose solve was put off is solved now."""
+        return self
+
+    def at_hand(self) -> "Distribution | None":
+        """The same, or None if that would take a solve."""
+        return self
+
     @abstractmethod
     def blocks(self) -> Iterator[tuple[Ints, Floats]]:
         """This rank's states in pieces, as keys and probabilities (never negative). Not collective."""

@@ -10,6 +10,7 @@ from ddqueue.cli import flags
 from ddqueue.cli.progress import ProgressDisplay
 from ddqueue.errors import InputError, located
 from ddqueue.formats import atomic, result_folder
+from ddqueue.methods.driver.likely import whole_chains
 from ddqueue.models import validation
 from ddqueue.parallel.team import Team
 from ddqueue.plots import canvas
@@ -125,7 +126,7 @@ def _solutions(arguments: argparse.Namespace, source: str, picture: str, team: T
         with team.agreed():
             return [load_solution(source)]
     model = flags.load_model(argparse.Namespace(**vars(arguments) | {"file": source}), team)
-    with ProgressDisplay(team, arguments.quiet) as progress:
+    with ProgressDisplay(team, arguments.quiet) as progress, whole_chains():
         keywords = flags.solve_keywords(arguments)
         methods = keywords.pop("method").split(",")
         if model.kind == "closed" and methods == ["auto"] and picture != "network":

@@ -11,6 +11,7 @@ from ddqueue.chain.distribution import ListedDistribution
 from ddqueue.cli import run_on_world
 from ddqueue.errors import Error, MethodError
 from ddqueue.formats.loading import load_together
+from ddqueue.methods.driver.likely import whole_chains
 from ddqueue.models.base import Model
 from ddqueue.models.network import Network, Queue
 from ddqueue.parallel.launcher import oversubscribed
@@ -32,7 +33,8 @@ def _measure(team: Team, model: Model, keywords: Mapping[str, Any]) -> dict[str,
         solve(tiny_network(12), keywords["method"], comm=team.comm)
     interpreter = peak_bytes()
     team.sum(0)
-    solution = solve(model, comm=team.comm, **keywords)
+    with whole_chains():  # one rank must do the same work as several
+        solution = solve(model, comm=team.comm, **keywords)
     peak, seconds, distribution = peak_bytes(), solution.seconds, solution._distribution
     owned = len(distribution.keys) if isinstance(distribution, ListedDistribution) else 0
     return {

@@ -8,6 +8,7 @@ from ddqueue.cli import flags
 from ddqueue.cli.progress import ProgressDisplay
 from ddqueue.errors import InputError
 from ddqueue.formats import atomic, result_folder
+from ddqueue.methods.driver.likely import whole_chains
 from ddqueue.parallel import signals
 from ddqueue.parallel.team import Team
 from ddqueue.results.base import Result
@@ -27,7 +28,8 @@ def run(arguments: argparse.Namespace, team: Team) -> int:
     reading = team.broadcast(time.perf_counter() - started)
     if arguments.output is not None:
         atomic.prepare_folder(team, arguments.output, "--output")
-    with ProgressDisplay(team, arguments.quiet) as progress:
+    is_stored = arguments.output is not None and not arguments.no_distribution
+    with ProgressDisplay(team, arguments.quiet) as progress, whole_chains(is_stored):
         solution = solve(model, comm=team.comm, progress=progress, checkpoint=arguments.checkpoint, **keywords)
     solution.seconds["total"] += reading
     if not arguments.csv:

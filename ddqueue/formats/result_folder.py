@@ -39,6 +39,7 @@ def save(result: Result, directory: str | os.PathLike[str], distribution: bool =
     try:
         errors, checksums = None, {}
         if distribution and stored is not None and stored.has_states:
+            stored = stored.whole()
             errors = _error_bounds(stored, result.tol)
             for draft, path, checksum in write_drafts(stored, result.states or 0, folder):
                 drafts.append((draft, path))

@@ -115,7 +115,10 @@ class Result(Report):
     def _stored(self) -> Distribution:
         if self._distribution is None:
             raise InputError(f"this solution, by '{self.method}', holds no distribution")
-        return self._distribution
+        return self._distribution.whole()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_distribution": self._distribution and self._distribution.whole()}
 
     def _summary(self) -> str:
         states = "more than 2^53 states" if self.states is None else _counted(self.states, "state")
