@@ -232,7 +232,8 @@ def test_the_bounds_are_never_below_the_truth():
         if (region := Region.find(chain)) is None:
             continue
         bound, truth = longest_way_home(chain, region.home), probabilities(rates)
-        assert bound >= (longest := times_home(rates, region.home).max())
+        longest = times_home(rates, region.home).max()
+        assert bound >= longest
         sharp += bound < 1e4 * longest
         region.grow(0.0, 5 + seed % 60)
         part, exits = region.alone()

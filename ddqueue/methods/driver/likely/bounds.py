@@ -9,8 +9,8 @@ from ddqueue.arrays import Floats
 from ddqueue.chain.chain import Chain
 from ddqueue.chain.distribution import SMALLEST_GIVEN
 
-# The trial function is scaled to fall twice as fast as it must in this share of the states where it falls.
-_SERVED_SHARE, _SAMPLE, _LARGEST_SCALE = 0.9, 2000, 1e4
+# The trial function is scaled to fall so many times as fast as it must in the median state of a sample.
+_RESERVE, _SAMPLE, _LARGEST_SCALE = 20.0, 500, 1e4
 # A further sweep is made if the last one cut the bound by this factor.
 _MOST_SWEEPS, _WORTH_A_SWEEP = 12, 30.0
 
@@ -42,7 +42,7 @@ def longest_way_home(chain: Chain, home: int) -> float:
     if worst * _LARGEST_SCALE < -1:
         return longest / -worst
     sample = drifts[np.random.default_rng(0).integers(chain.size, size=_SAMPLE)]
-    scale = min(-2 / float(np.quantile(np.append(sample[sample < 0], -1), _SERVED_SHARE)), _LARGEST_SCALE)
+    scale = min(-_RESERVE / float(np.median(np.append(sample[sample < 0], -1))), _LARGEST_SCALE)
     costs, sums, best = (
         np.add(np.multiply(drifts, scale, out=drifts), 1, out=drifts),
         np.zeros(2 * chain.size),

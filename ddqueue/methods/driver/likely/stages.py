@@ -1,4 +1,4 @@
-"""Grows the likely region and solves it, until the rest of the chain cannot matter or the region is too large to pay."""
+"""Grows the likely region and solves it, until the other states cannot matter or it is too large to pay."""
 
 import math
 import time
@@ -50,7 +50,7 @@ def solve_likely(job: Job, options: Mapping[str, Any]) -> tuple[Plan, Answer, Ve
     chain, started = job.chain, time.perf_counter()
     try:
         region = Region.find(chain)
-        return region and _Attempt(job, options, region).finish()
+        return None if region is None else _Attempt(job, options, region).finish()
     except (ConvergenceError, InputError, MethodError):
         # If the fault is the model's, the solve of the whole chain will name it.
         return None
