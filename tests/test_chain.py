@@ -120,3 +120,29 @@ def test_means_and_drifts_of_any_distribution(either_way):
         found = [[listed.mean(balance.inflow), listed.mean(balance.outflow)]]
         for pair in found + ([drifts(chain, listed)[axis]] if kernels.load("sums") else []):
             np.testing.assert_allclose([[each.value, each.error] for each in pair], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (-2000.3, 1), (777.7, 1e50), (0, 1e-50), (0, 1e-200)])
+def test_imbalance_at_the_edges_of_the_range_of_plain_numbers(offset, unit):
+    events = [Event({"x": 1}, unit), Event({"x": -1}, 100 * unit)]
+    chain = Events({"x": (0, 101)}, events)._formulation.build(Team())
+    logs, expected = offset - np.log(100) * np.arange(102), np.zeros(102)
+    logs[100] += np.log(2)
+    expected[99:] = 1 / 101, -1 / 2, 1
+    np.testing.assert_allclose(chain.imbalance(logs), expected, atol=1e-12)
+
+
+@pytest.mark.skipif(not kernels.load("plateaus"), reason="needs the compiled kernels")
+def test_no_plateau_that_is_not_fed_escapes_the_count_of_peaks():
+    random, single = np.random.default_rng(0), 0
+    events = [Event({axis: step}, "exp(-(7 * x + 3 * y) % 5)") for axis in "xy" for step in (1, -1)]
+    chain = Events({"x": (0, 11), "y": (0, 11)}, events)._formulation.build(Team())
+    for roughness in np.geomspace(0.01, 5, 300):
+        flows = roughness * random.normal(size=144) - sum(chain.grid.coordinates(chain.keys))
+        heights, labels = ((flows - flows.max()) / 3).astype(np.int32), np.empty(144, np.int32)
+        graph = *chain.kernel_rows, flows - np.log(chain.outflow), flows - 4, heights
+        kernels.run("plateaus", "label_plateaus", *graph, labels, np.empty(144, bool))
+        peaks = kernels.run("plateaus", "count_peaks", *graph)
+        assert peaks >= min(2, len(set(labels[labels >= 0])))
+        single += peaks == 1
+    assert 50 < single < 290

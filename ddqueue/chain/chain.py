@@ -11,6 +11,7 @@ from ddqueue import kernels
 from ddqueue.arrays import Bools, Floats, Ints
 from ddqueue.chain.grid import Grid
 from ddqueue.errors import MethodError
+from ddqueue.numerics.plain_weights import plain_weights
 from ddqueue.parallel.halo import Halo
 from ddqueue.parallel.team import Route, Team, owners
 
@@ -169,5 +170,7 @@ class Chain:
         if kernels.load("sums") is None:
             return self.scaled_inflow(log_guess) @ np.ones(self.halo.extended) - 1
         logs, imbalance = np.ascontiguousarray(self.halo.extend(log_guess), np.float64), np.empty(self.owned)
-        kernels.run("sums", "imbalances", *self.kernel_rows, self.outflow, logs, imbalance)
+        weights = plain_weights(logs, self.outflow)
+        kernel, values = ("imbalances", logs) if weights is None else ("plain_imbalances", weights)
+        kernels.run("sums", kernel, *self.kernel_rows, self.outflow, values, imbalance)
         return imbalance

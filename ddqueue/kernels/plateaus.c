@@ -66,6 +66,39 @@ void label_plateaus(int64_t rows, const int32_t pointers[rows + 1], const int32_
         if (fed[labels[state]]) labels[state] = -1;
 }
 
+/* A climb gives up after seeing so many states. */
+#define LONGEST_CLIMB 64
+
+/* Counts, up to 2, the states from which no short climb along strong entries leads to a greater floor without
+ * first losing height. The highest state of every plateau that is not fed is among them. Unlike `label_plateaus`,
+ * this mostly reads a row or less for each state. `floors` has an entry for each column. */
+int64_t count_peaks(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
+                    const double rates[pointers[rows]], const double logs[rows], const double floors[rows],
+                    const int32_t heights[rows])
+{
+    int64_t peaks = 0;
+    for (int32_t first = 0; first < rows && peaks < 2; first++) {
+        int32_t seen[LONGEST_CLIMB], count = 1;
+        bool climbed = false;
+        seen[0] = first;
+        for (int32_t k = 0; k < count && !climbed; k++) {
+            const int32_t state = seen[k], end = pointers[state + 1];
+            for (int32_t entry = pointers[state]; !climbed && entry < end; entry++)
+                climbed = floors[columns[entry]] > floors[first] && rough_log(rates[entry]) + logs[columns[entry]] >= floors[state];
+            for (int32_t entry = pointers[state]; !climbed && entry < end && count < LONGEST_CLIMB; entry++) {
+                const int32_t source = columns[entry];
+                if (source >= rows || heights[source] < heights[first]) continue;
+                if (rough_log(rates[entry]) + logs[source] < floors[state]) continue;
+                int32_t place = 0;
+                while (place < count && seen[place] != source) place++;
+                if (place == count) seen[count++] = source;
+            }
+        }
+        peaks += !climbed;
+    }
+    return peaks;
+}
+
 /* In what follows, an entry's flow is rates[entry] * exp(logs[column]); or without rates, exp(logs[entry]). */
 
 /* Joins each row to the column of its largest flow, unless that is not among the rows. Of equal flows only the first
@@ -148,4 +181,16 @@ CLONED void tabulate_links(int64_t rows, const int32_t pointers[rows + 1], const
             const int32_t below = unit - units[pair] < NEGLIGIBLE_POWER ? NEGLIGIBLE_POWER : unit - units[pair];
             sums[pair] += rates[entry] * power_of_two(ALL((double)-shift))[0] * mantissas[source] * power_of_two(ALL((double)below))[0];
         }
+}
+
+/* `tabulate_links` where the flows are in the range of doubles. The diagonal gets those within the basins. */
+CLONED void tabulate_plain_links(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
+                                 const double rates[pointers[rows]], int64_t extended, const double weights[extended],
+                                 const int32_t labels[extended], int64_t count, int64_t width, double sums[count * width])
+{
+    for (int64_t state = 0; state < rows; state++) {
+        double *into = sums + labels[state] * width;
+        for (int32_t entry = pointers[state]; entry < pointers[state + 1]; entry++)
+            into[labels[columns[entry]]] += rates[entry] * weights[columns[entry]];
+    }
 }

@@ -71,10 +71,14 @@ void push_marks(int64_t rows, const int32_t pointers[rows + 1], const int32_t co
     }
 }
 
+/* To transpose the rows and search them costs about as much as so many sweeps, or as reading each row so often. */
+#define MOST_PULLS 48
+#define PULLED_ROWS 3
+
 /* Marks the rows that have a marked column, in a few sweeps. Returns whether that has left none to mark. */
 bool pull_marks(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]], bool marked[rows])
 {
-    for (int sweep = 0; sweep < 2 * SWEEPS; sweep++) {
+    for (int64_t sweep = 0, work = 0; sweep < MOST_PULLS && work < PULLED_ROWS * rows; sweep++) {
         int64_t added = 0, left = 0;
         for (int64_t k = 0; k < rows; k++) {
             const int64_t row = sweep % 2 ? rows - 1 - k : k;
@@ -85,7 +89,7 @@ bool pull_marks(int64_t rows, const int32_t pointers[rows + 1], const int32_t co
             else left++;
         }
         if (!added || !left) return true;
-        if (sweep && added < left / 2) break;
+        work += left;
     }
     return false;
 }

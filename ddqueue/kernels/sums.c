@@ -39,6 +39,26 @@ CLONED void imbalances(int64_t rows, const int32_t pointers[rows + 1], const int
     }
 }
 
+/* exp(logs - shift), which must lie between e^-700 and e^700. */
+CLONED void exponentials(int64_t count, const double logs[count], double shift, double weights[count])
+{
+    int64_t k = 0;
+    for (; k + 4 <= count; k += 4) DOUBLES(weights, k) = series_exp(DOUBLES(logs, k) - shift, DOUBLE_EXP_TERMS);
+    for (; k < count; k++) weights[k] = series_exp(ALL(logs[k] - shift), DOUBLE_EXP_TERMS)[0];
+}
+
+/* `imbalances` where the flows are in the range of doubles. */
+CLONED void plain_imbalances(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
+                             const double rates[pointers[rows]], const double outflow[rows],
+                             const double weights[rows], double imbalance[rows])
+{
+    for (int64_t row = 0; row < rows; row++) {
+        double sum = 0;
+        for (int32_t entry = pointers[row]; entry < pointers[row + 1]; entry++) sum += rates[entry] * weights[columns[entry]];
+        imbalance[row] = sum / (outflow[row] * weights[row]) - 1;
+    }
+}
+
 /* Adds each state's probability and error to the pair sums[starts[axis] + coordinate], for every axis.
  * Keys in order share their first coordinates, so those axes get whole runs of states at once. */
 void sum_marginals(int64_t axes, const int64_t strides[axes], const int64_t starts[axes + 1], int64_t count,

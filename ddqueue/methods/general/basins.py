@@ -9,6 +9,7 @@ from ddqueue import kernels
 from ddqueue.arrays import Floats, Ints
 from ddqueue.numerics.gth import log_stationary
 from ddqueue.numerics.logarithms import log_sums
+from ddqueue.numerics.plain_weights import plain_weights
 
 # A table of so many pairs of groups stays in the cache. Its kernel takes logarithms up to this size.
 _TABULATED_PAIRS, _LARGEST_TABULATED_LOG = 1 << 19, 1e6
@@ -84,8 +85,14 @@ class Flows:
         return Flows(pointers, sources[: pointers[-1]], logs[: pointers[-1]])
 
     def _tabulated(self, count: int, width: int, labels: Ints) -> "Flows":
-        sums, units = np.zeros((count, width)), np.full((count, width), -(2**30), np.int32)
-        *rows, logs = self._arguments
+        sums, (*rows, logs) = np.zeros((count, width)), self._arguments
+        if self.rates is not None and (weights := plain_weights(self.logs, self.rates)) is not None:
+            kernels.run("plateaus", "tabulate_plain_links", *rows, len(labels), weights, labels, count, width, sums)
+            np.fill_diagonal(sums, 0)
+            pairs = targets, sources = np.nonzero(sums)
+            shift = np.rint(self.logs[0] - np.log(weights[0]))
+            return Flows.listed(count, sources, targets, np.log(sums[pairs]) + shift)
+        units = np.full((count, width), -(2**30), np.int32)
         room = np.empty(len(labels)), np.empty(len(labels), np.int32)
         kernels.run("plateaus", "tabulate_links", *rows, len(labels), logs, labels, count, width, sums, units, *room)
         pairs = targets, sources = np.nonzero(sums)

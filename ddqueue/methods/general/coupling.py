@@ -107,7 +107,9 @@ def _has_one_well(chain: Chain, logs: Floats) -> bool:
     top, heights = team.largest(floors), np.empty(owned, np.int32)
     for run in runs(owned):
         heights[run] = np.maximum((floors[run] - top) / _THICKNESS, -2e9)
-    heights = chain.halo.extend(heights)
+    heights, floors = chain.halo.extend(heights), chain.halo.extend(floors)
+    if team.sum(kernels.run("plateaus", "count_peaks", *chain.kernel_rows, logs, floors, heights)) == 1:
+        return True
     labels = np.empty(owned, np.int32)
     kernels.run("plateaus", "label_plateaus", *chain.kernel_rows, logs, floors, heights, labels, np.empty(owned, bool))
     summits = np.flatnonzero(labels >= 0)
