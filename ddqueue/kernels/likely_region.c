@@ -45,7 +45,7 @@ void walk(const Links *links, int32_t state, int64_t jumps, const double chances
 }
 
 /* A state passes flow on again only if that adds this share to what it has passed. */
-#define NOTABLE_SHARE 0.05
+#define NOTABLE_SHARE 0.1
 
 /* Passes the `waiting` flows on along the transitions, the larger first, until those at states that have `passed`
  * none sum to `goal`, or `room` more states have passed some. `reached` lists the `count` states with flow of either

@@ -249,3 +249,12 @@ def test_a_mean_is_called_negligible_only_if_it_is(last):
     events = [Event({"x": 1}, 1e-6), Event({"x": -1}, 1.0), Event({"y": 1}, 1e-9), Event({"y": -1}, 1e-6)]
     chain = Events({"x": (0, last), "y": (0, 999)}, events)._formulation.build(Team())
     assert mean_is_negligible(chain, (chain.keys == 1000 * last) * 1.0) == (1e-6**last < NEGLIGIBLE_MEAN)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("trap", [[9], [9, 10]])
+def test_a_trap_just_beyond_the_walk_takes_all_the_probability(trap):
+    rates = birth_and_death(np.full(19_999, 0.1), np.ones(19_999))
+    rates[trap[0], trap[0] - 1] = rates[trap[-1], trap[-1] + 1] = 0
+    chain = MarkovChain(rates.tocsr(), entries="rates", layout="rows", labels={"trap": trap, "first": [0]})
+    assert solve(chain).measures == close({"trap": 1, "first": 0})

@@ -40,5 +40,5 @@ def is_worth_trying(job: Job, plan: Plan) -> bool:
         and job.states >= FEWEST_STATES
         and plan.cost.seconds >= FEWEST_SECONDS
         and bool(job.formulation.measures())
-        and all(kernels.load(name) for name in ("likely_region", "likely_bounds"))
+        and all(kernels.load(name) for name in ("likely_region", "likely_bounds", "rows"))
     )

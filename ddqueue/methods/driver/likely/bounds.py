@@ -22,6 +22,7 @@ _MAGNIFIED = 1e100
 _ROUNDS_OF_GRACE, _MOST_VISITS = 4, 3
 
 
+@np.errstate(over="ignore")
 def longest_way_home(chain: Chain, home: int) -> float:
     """A bound on the mean time h(x) to reach the state `home`, for all x. It is infinite if some cannot.
 
@@ -56,6 +57,7 @@ def longest_way_home(chain: Chain, home: int) -> float:
     return scale * longest + best
 
 
+@np.errstate(over="ignore")
 def mean_is_negligible(chain: Chain, sizes: Floats) -> bool:
     """Whether it can be shown quickly that the mean of `sizes`, which are used up, is below NEGLIGIBLE_MEAN.
 

@@ -91,7 +91,9 @@ class RegionMeans(Distribution):
                 raise Unseen(function)
             return Estimate(0.0, NEGLIGIBLE_MEAN * (self._extremes.largest(function) > 0), 0.0)
         spread = self._extremes.largest(function) + found.magnitude
-        self.leverage = float(np.maximum(self.leverage, spread / found.magnitude))
+        if not math.isfinite(spread / found.magnitude):
+            raise MethodError("a measure may lie wholly outside the region")
+        self.leverage = max(self.leverage, spread / found.magnitude)
         return Estimate(found.value, found.error + self._stray * spread, found.magnitude)
 
     def blocks(self) -> Iterator[tuple[Ints, Floats]]:

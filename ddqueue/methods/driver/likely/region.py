@@ -1,18 +1,19 @@
-"""The likely region of a chain: where it is, how it grows, and the chain on it alone."""
+"""The likely region of a chain: how it grows, and the chain on it alone."""
+
+import math
 
 import numpy as np
 
 from ddqueue import kernels
 from ddqueue.arrays import Floats, Ints
 from ddqueue.chain.chain import Chain
-from ddqueue.chain.distribution import LogDistribution
+from ddqueue.chain.distribution import UNDERFLOW, LogDistribution
+from ddqueue.methods.driver.likely.walk import most_visited, target_links
 
-# The walk is made in legs, so that one which keeps finding new states is soon given up.
-_LEGS, _STATES_PER_JUMP, _FEWEST_JUMPS = 4, 150, 1000
-# In a leg of a steep chain, the different states are at most this share of the jumps.
-_MOST_NOVELTY = 0.06
-# A first leg may have to come a long way.
-_MOST_NOVELTY_ON_THE_WAY = 0.3
+# The region grows by this factor between forecasts of its final size. Their power tends to fall, at most to this share.
+_GROWTH, _HOPE = 3, 0.6
+# An estimated fall of the leak is never discounted by more than this.
+_LEAST_REALISED = 0.25
 _SMALLEST_NORMAL = float(np.finfo(float).tiny)
 
 
@@ -25,6 +26,8 @@ class Region:
         self._passed, self._waiting = np.zeros(chain.size), np.zeros(chain.size)
         self._reached, self._count = np.empty(chain.size, np.int32), 1
         self._reached[0], self._waiting[home] = home, 1.0
+        # Estimates leave out flow that comes back, so they fall too fast. Each solve shows what share of it is real.
+        self._known_leak, self._realised, self._is_solved = 1.0, 1.0, False
         self.members: Ints = self._reached[:0]
         self.grow(0.0, 1)
         # What comes home has ended its round, and is not passed on again.
@@ -32,34 +35,46 @@ class Region:
 
     @classmethod
     def find(cls, chain: Chain) -> "Region | None":
-        """Around the state that a simulated walk visits most; or None, if the walk does not keep to a few states."""
-        rows, jumps = chain.inflow, max(chain.size // _STATES_PER_JUMP, _FEWEST_JUMPS)
-        links = kernels.struct("likely_region", "Links")(
-            states=chain.size,
-            pointers=rows.indptr,
-            columns=rows.indices,
-            rates=rows.data,
-            outflow=chain.outflow,
-            first_target=np.empty(chain.size, np.int32),
-            next_target=np.empty(rows.nnz, np.int32),
-        )
-        kernels.run("likely_region", "link_targets", links)
-        random, path = np.random.default_rng(0), np.zeros(jumps, np.int32)
-        for leg in range(_LEGS):
-            kernels.run("likely_region", "walk", links, int(path[-1]), jumps, random.random(jumps), path)
-            states, visits = np.unique(path, return_counts=True)
-            if len(states) <= _MOST_NOVELTY * jumps:
-                return cls(chain, links, int(states[visits.argmax()])) if len(states) > 1 else None
-            if leg and len(states) > _MOST_NOVELTY_ON_THE_WAY * jumps:
-                break
-        return None
+        """The region of one likely state, unless the chain does not seem steep."""
+        links = target_links(chain)
+        return None if (home := most_visited(links)) is None else cls(chain, links, home)
 
     def grow(self, leak: float, most: int) -> None:
-        """Take in the likelier states outside, until the flow out seems to be `leak`, or there are `most` states."""
-        flows = self._waiting, self._passed, self._reached, self._count
-        self._count = kernels.run("likely_region", "pass_flows", self._links, *flows, most - len(self.members), leak)
+        """Take in the likelier states outside, until the flow out should be `leak`, or there are `most` states."""
+        aim = self._known_leak * (leak / self._known_leak) ** (1 / self._realised) if leak < self._known_leak else leak
+        flows, room = (self._waiting, self._passed, self._reached, self._count), most - len(self.members)
+        self._count = kernels.run("likely_region", "pass_flows", self._links, *flows, room, max(aim, UNDERFLOW))
         reached = np.sort(self._reached[: self._count])
         self.members = reached[self._passed[reached] > 0]
+
+    def grow_within(self, leak: float, most: int) -> bool:
+        """The same, but False as soon as it shows that `most` states will not do."""
+        while (size := len(self.members)) < most:
+            depth = self._depth(self._expected_leak())
+            self.grow(leak, step := min(_GROWTH * size, most))
+            if len(self.members) < step:
+                return True
+            if depth > 0 and (reached := self._depth(self._expected_leak())) > depth:
+                # The states grow as a power of the depth.
+                power = _HOPE * math.log(step / size) / math.log(reached / depth)
+                if power * math.log(max(self._depth(leak) / reached, 1)) > math.log(most / step):
+                    break
+        return False
+
+    def _depth(self, leak: float) -> float:
+        """How far a leak lies below the flow through home, as a logarithm."""
+        return math.log(self._home_flow) - math.log(max(leak, UNDERFLOW))
+
+    def _outside(self) -> Ints:
+        reached = self._reached[: self._count]
+        return reached[self._passed[reached] == 0]
+
+    def _estimated_fall(self) -> float:
+        """Of the flow out since the last solve, as a logarithm."""
+        return math.log(self._known_leak / max(float(self._waiting[self._outside()].sum()), UNDERFLOW))
+
+    def _expected_leak(self) -> float:
+        return self._known_leak * math.exp(-self._realised * self._estimated_fall())
 
     @property
     def keys(self) -> Ints:
@@ -85,9 +100,13 @@ class Region:
 
     def correct(self, probabilities: Floats) -> None:
         """Put a solution's flows in place of the estimated ones."""
-        chain, members, reached = self._chain, self.members, self._reached[: self._count]
-        outside = reached[self._passed[reached] == 0]
+        chain, members, outside, estimated = self._chain, self.members, self._outside(), self._estimated_fall()
+        # The first estimates are for a flow of 1 through home.
+        unit = 1.0 if self._is_solved else probabilities[np.searchsorted(members, self.home)] * chain.outflow[self.home]
         self._passed[members] = np.maximum(probabilities * chain.outflow[members], _SMALLEST_NORMAL)
         self._waiting[members] = 0
         self._waiting[outside] = np.maximum(chain.inflow[outside][:, members] @ probabilities, _SMALLEST_NORMAL)
         self._home_flow, self._passed[self.home] = self._passed[self.home], np.inf
+        if (fall := self._estimated_fall() + math.log(max(unit, UNDERFLOW))) < estimated > 0:
+            self._realised = max(fall / estimated, _LEAST_REALISED)
+        self._known_leak, self._is_solved = max(float(self._waiting[outside].sum()), UNDERFLOW), True

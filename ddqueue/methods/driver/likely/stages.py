@@ -11,6 +11,7 @@ import numpy as np
 from ddqueue.chain.distribution import UNDERFLOW, LogDistribution
 from ddqueue.chain.functions import StateFunction
 from ddqueue.chain.grid import LazyCoordinates
+from ddqueue.chain.reach import only_class
 from ddqueue.errors import ConvergenceError, InputError, MethodError
 from ddqueue.methods.driver.check import Verdict, judge
 from ddqueue.methods.driver.choice import Plan, plans
@@ -23,16 +24,26 @@ from ddqueue.methods.driver.run import run
 from ddqueue.methods.job import Answer, Job, Progress
 from ddqueue.models.notes import Note
 
-# The first region has this share of the states. A larger one than the last share would save too little.
-_FIRST_SHARE, _LARGEST_SHARE = 1 / 400, 1 / 3
+# The first region has this share of the states, or at least so many.
+_FIRST_SHARE, _FIRST_STATES = 1 / 400, 400
+# If more than this share of its flow leaks out, the chain is not steep enough.
+_MOST_LEAK = 3e-5
+# A region with more than this share of the states would save too little.
+_LARGEST_SHARE = 1 / 3
 # A measure must show within this share of the states, since its digits lie a good way further out.
-_SEARCHED_SHARE = 1 / 16
+_SEARCHED_SHARE = 1 / 40
 # All the regions that are solved may hold this share of the states together.
 _SOLVED_SHARE = 1 / 2
 # The share of the tolerance that the states left out may take from a mean.
 _STRAY_SHARE = 0.1
-# Growth aims this far below the leak that is allowed, since its estimates of the flows are too low.
-_MARGIN = 30.0
+# Growth aims this far below the leak that is allowed, so that one more solve is likely to be the last.
+_MARGIN = 10.0
+# Until it is bounded, the longest way home is taken to need the time of so many jumps.
+_FEWEST_JUMPS_HOME = 100
+# A smaller region is solved too quickly for its progress to be of interest.
+_REPORTED_STATES = 50_000
+
+Found = tuple[Plan, Answer, Verdict, list[Note]]
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,7 @@ class _Stage:
     flow: float
 
 
-def solve_likely(job: Job, options: Mapping[str, Any]) -> tuple[Plan, Answer, Verdict, list[Note]] | None:
+def solve_likely(job: Job, options: Mapping[str, Any]) -> Found | None:
     """The checked measures and the notes; or None, if the whole chain must be solved."""
     chain, started = job.chain, time.perf_counter()
     try:
@@ -63,12 +74,14 @@ class _Attempt:
         self._job, self._options, self._region = job, options, region
         self._measures, self._extremes = job.formulation.measures(), Extremes(job.chain)
 
-    def finish(self) -> tuple[Plan, Answer, Verdict, list[Note]] | None:
+    def finish(self) -> Found | None:
         job, region, states = self._job, self._region, self._job.states
-        region.grow(UNDERFLOW, math.ceil(_FIRST_SHARE * states))
-        way_home, solved = None, 0
+        region.grow(UNDERFLOW, max(int(_FIRST_SHARE * states), _FIRST_STATES))
+        way_home, solved, largest = None, 0, int(_LARGEST_SHARE * states)
         while (solved := solved + len(region.members)) <= _SOLVED_SHARE * states:
             size, stage = len(region.members), self._solve()
+            if stage.leak > _MOST_LEAK * stage.flow:
+                return None
             try:
                 allowed = _STRAY_SHARE * job.tol / self._leverage(stage)
             except Unseen as unseen:
@@ -76,25 +89,29 @@ class _Attempt:
                     return None
                 continue
             if way_home is None:
+                # The bound takes longer than the growth that even the shortest way home would need.
+                if not region.grow_within(allowed * stage.flow / _FEWEST_JUMPS_HOME, largest):
+                    return None
                 way_home = longest_way_home(job.chain, region.home)
             if (stray := stage.leak * way_home) <= allowed:
                 return self._checked(stage, stray)
-            if not (goal := allowed / way_home / _MARGIN) > UNDERFLOW:
-                return None
-            region.grow(goal, largest := int(_LARGEST_SHARE * states))
-            if not size < len(region.members) < largest:
+            goal = allowed / way_home / _MARGIN
+            if not (goal > UNDERFLOW and region.grow_within(goal, largest) and len(region.members) > size):
                 return None
         return None
 
     def _solve(self) -> _Stage:
         chain, exits = self._region.alone()
+        if (found_class := only_class(chain, None)) is None or not found_class[0].all():
+            raise MethodError("some states do not lead home")
         job = job_on(chain, self._job)
-        job.guess, job.progress = self._region.guess(), self._pass_on_steps
+        job.guess = self._region.guess()
+        job.progress = self._pass_on_steps if chain.size >= _REPORTED_STATES else None
         plan, answer, _ = run(job, plans(job, "auto", self._options), True)
         found = cast(LogDistribution, answer.distribution)
         self._region.correct(found.probabilities)
         leak, flow = (found.probabilities + found.errors) @ exits, found.probabilities @ chain.outflow
-        return _Stage(job, plan, answer, float(leak), float(flow))
+        return _Stage(job, plan, answer, max(float(leak), UNDERFLOW), float(flow))
 
     def _pass_on_steps(self, event: Progress) -> None:
         if self._job.progress and not event.message:
@@ -119,7 +136,7 @@ class _Attempt:
                 return True
         return False
 
-    def _checked(self, stage: _Stage, stray: float) -> tuple[Plan, Answer, Verdict, list[Note]] | None:
+    def _checked(self, stage: _Stage, stray: float) -> Found | None:
         job, part = self._job, stage.job
         # Outside the region the answer is 0, so the leak is missing there and is too much at home.
         residual = stage.answer.residual + 2 * stage.leak / stage.flow
