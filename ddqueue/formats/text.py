@@ -7,6 +7,7 @@ import io
 import re
 import unicodedata
 import zlib
+from collections.abc import Generator
 from pathlib import Path
 from typing import IO
 
@@ -65,6 +66,33 @@ def read_data(path: Path, most: int | None = None) -> bytes:
     return _only_member(data, most) if data.startswith((b"ustar\0", b"ustar  \0"), _TAR_MARK_AT) else data
 
 
+class NotPlain(Exception):
+    """A file has to be read whole, by `read_data` and `as_utf8`."""
+
+
+def plain_size(path: Path) -> int:
+    """The size of an ordinary file that `read_all` would not refuse; otherwise 0."""
+    try:
+        size = path.stat().st_size if path.is_file() else 0
+    except (OSError, ValueError):
+        return 0
+    return size if size <= _PIECE or size <= _room() else 0
+
+
+def plain_pieces(path: Path, length: int) -> Generator[bytes, None, None]:
+    """Whole lines of an ASCII file, about `length` bytes at a time, so that it is never held whole; or NotPlain."""
+    try:
+        with path.open("rb") as file:
+            if compression_of(file):
+                raise NotPlain
+            while piece := file.read(length) + file.readline():
+                if not piece.isascii() or b"\0" in piece or piece.endswith(b"\x1a"):
+                    raise NotPlain
+                yield _with_newlines(piece)
+    except OSError:
+        raise NotPlain from None
+
+
 def _only_member(data: bytes, most: int | None) -> bytes:
     import tarfile
 
@@ -100,7 +128,7 @@ def _decompressed(path: Path, most: int | None) -> bytes:
 
 def read_all(file: IO[bytes], most: int | None = None) -> bytes:
     """Up to `most` bytes, or else a quarter of the memory: the arrays made from them need the rest."""
-    whole, room = io.BytesIO(), functools.cache(lambda: available_bytes(Team()) / 4)
+    whole, room = io.BytesIO(), functools.cache(_room)
     while piece := file.read(_PIECE):
         whole.write(piece)
         if most is not None and whole.tell() > most:
@@ -108,6 +136,10 @@ def read_all(file: IO[bytes], most: int | None = None) -> bytes:
         if whole.tell() > _PIECE and whole.tell() > room():
             raise InputError(f"is larger than {format_bytes(room())}, a quarter of the memory that is available")
     return whole.getvalue()
+
+
+def _room() -> float:
+    return available_bytes(Team()) / 4
 
 
 def as_utf8(data: bytes, names_matter: bool = True) -> bytes:
@@ -121,12 +153,17 @@ def as_utf8(data: bytes, names_matter: bool = True) -> bytes:
         if not text.isascii():
             text = unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", text))).replace("\u2212", "-")
         data = text.encode()
-    if b"\r" in data:
-        # A Windows program that writes CRLF to a file in text mode doubles the CR.
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = _with_newlines(data)
     if b"\0" in data:
         raise InputError(f"is not a text file: line {line_at(data, data.index(0))} holds a zero byte")
     return data.removesuffix(b"\x1a")
+
+
+def _with_newlines(data: bytes) -> bytes:
+    if b"\r" not in data:
+        return data
+    # A Windows program that writes CRLF to a file in text mode doubles the CR.
+    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def line_at(data: bytes, position: int) -> int:

@@ -11,15 +11,14 @@ from ddqueue.errors import InputError
 from ddqueue.formats.chains.contents import Transitions, not_a_chain, refuse_other_kind
 from ddqueue.formats.chains.drn_body import Body
 from ddqueue.formats.chains.triples import check_count, check_promise
-from ddqueue.formats.chains.words import Text
-from ddqueue.formats.text import as_utf8, read_data
+from ddqueue.formats.chains.words import Text, parse_in_pieces
 
 # Old versions of Storm print six digits of each rate.
 _EXIT_TOLERANCE = 1e-4
 
 
 def read(path: Path) -> Transitions:
-    kind, size, reward_names, body = _parse(path)
+    kind, size, reward_names, body = parse_in_pieces(path, b"//", _parse)
     sources, targets, values = body.transitions.arrays()
     states, exits, rewards = body.states.arrays()
     check_count(size, len(states), "states")
@@ -49,11 +48,9 @@ def read(path: Path) -> Transitions:
     return found
 
 
-def _parse(path: Path) -> tuple[str, int, list[str], Body]:
-    """The file's text is freed on return, before the arrays are put to use."""
-    text = Text(as_utf8(read_data(path)), b"//")
+def _parse(text: Text) -> tuple[str, int, list[str], Body]:
     kind, size, reward_names = _header(text)
-    body = Body(size, len(reward_names))
+    body = Body(size, len(reward_names), text.length)
     for block in text.blocks():
         body.add(block)
     return kind, size, reward_names, body

@@ -15,16 +15,23 @@ _SPLITTING, _STAND_INS = b" " + _SEPARATORS, b"\x01\x02\x03\x04\x05\x06"
 _QUOTED = re.compile(rb'"([^"\n]*)"')
 # No state's or action's line is shorter than this. Anything else takes two bytes at least.
 _SHORTEST_LINE = len("state 0")
+# In a large file, few transitions take fewer bytes.
+_USUAL_TRANSITION = len("\t\t100000 : 1\n")
 
 
 class Body:
     """Gathers the blocks of lines below @model."""
 
-    def __init__(self, size: int, rewards: int) -> None:
+    def __init__(self, size: int, rewards: int, length: int) -> None:
         self._size, self._rewards, self._current = size, rewards, -1
         self.transitions = Columns(np.int32, np.int32, np.float64)
         self.states = Columns(np.int32, np.float64, np.float64)
         self.actions = Columns(np.int32, np.float64)
+        # A header may promise more rewards than a file of this length can hold.
+        earnings = min(size * rewards, length // len("0,"))
+        self.transitions.reserve(*[length // _USUAL_TRANSITION] * 3)
+        self.states.reserve(size, size, earnings)
+        self.actions.reserve(size, earnings)
         self.labels: dict[str, list[Ints]] = {}
         self._room: dict[str, np.ndarray] = {}
 

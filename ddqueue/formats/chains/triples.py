@@ -16,7 +16,7 @@ _SURELY_NEGATIVE = -1e-6
 
 def check_promise(text: Text, states: int, entries: int, shortest: int = 4) -> None:
     """Refuse a header that the rest of the file is too short for, before anything is allocated."""
-    if entries * shortest > len(text.data) - text.position + 1:
+    if entries * shortest > text.length - text.position + 1:
         raise text.refusal(f"the header promises {entries:,} entries, which is more than the file holds")
     try:
         check_size(states, entries)

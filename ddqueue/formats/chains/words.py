@@ -3,15 +3,19 @@
 import contextlib
 import re
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from ddqueue import kernels
 from ddqueue.arrays import Bools, Floats, Ints
 from ddqueue.errors import InputError
-from ddqueue.formats.text import line_at
+from ddqueue.formats.text import NotPlain, as_utf8, line_at, plain_pieces, plain_size, read_data
+
+T = TypeVar("T")
 
 _BLOCK_BYTES = 1 << 19
 _LONGEST_NAME = 256
@@ -53,10 +57,14 @@ class Block:
 
 
 class Text:
-    """A file's text, and how far it has been read."""
+    """A file's text, and how far it has been read.
 
-    def __init__(self, data: bytes, comment: bytes = b"#") -> None:
-        self.data, self.position = data, 0
+    If `data` is only the start of a file of `length` bytes, `blocks` goes on with the `rest`. Refusals of those
+    blocks have the wrong line, so `parse_in_pieces` gets them again from the whole text.
+    """
+
+    def __init__(self, data: bytes, comment: bytes = b"#", rest: Iterable[bytes] = (), length: int = 0) -> None:
+        self.data, self.position, self.length, self._rest = data, 0, length or len(data), rest
         self._comment = comment
         self._comments = re.compile(re.escape(comment) + rb"[^\n]*")
         self._content = re.compile(rb"^[ \t]*(?!%s)\S.*" % re.escape(comment), re.MULTILINE)
@@ -88,9 +96,25 @@ class Text:
         position = self.position
         while position < len(self.data):
             end = self.data.find(b"\n", position + _BLOCK_BYTES) + 1 or len(self.data)
-            text = self.data[position:end]
-            yield Block(self._comments.sub(b"", text) if self._comment[:1] in text else text, self.data, position)
+            yield Block(self._without_comments(self.data[position:end]), self.data, position)
             position = end
+        for piece in self._rest:
+            yield Block(self._without_comments(piece), piece, 0)
+
+    def _without_comments(self, text: bytes) -> bytes:
+        return self._comments.sub(b"", text) if self._comment[:1] in text else text
+
+
+def parse_in_pieces(path: Path, comment: bytes, parse: Callable[[Text], T]) -> T:
+    """Reads a large file without holding its text, if it is plain and sound. `parse` takes a header, then blocks."""
+    if (length := plain_size(path)) > 2 * _BLOCK_BYTES:
+        with contextlib.suppress(NotPlain, InputError), contextlib.closing(plain_pieces(path, _BLOCK_BYTES)) as pieces:
+            text = Text(next(pieces, b""), comment, pieces, length)
+            parsed = parse(text)
+            # A header that reaches the end of the first piece may have been cut short there.
+            if text.peek():
+                return parsed
+    return parse(Text(as_utf8(read_data(path)), comment))
 
 
 class Words:
@@ -193,17 +217,29 @@ def _loaded(line: bytes) -> Floats | None:
 
 
 class Columns:
-    """Arrays that grow block by block, in place, so that nothing is held twice."""
+    """Arrays that grow block by block. Room that is never filled is never touched, and so costs no memory."""
 
     def __init__(self, *dtypes: type) -> None:
-        self._columns = [(bytearray(), dtype) for dtype in dtypes]
+        self._columns, self._filled = [np.empty(0, dtype) for dtype in dtypes], [0] * len(dtypes)
+
+    def reserve(self, *lengths: int) -> None:
+        """Room for each column's expected length, which spares copying it as it grows."""
+        for place, (held, filled, length) in enumerate(zip(self._columns, self._filled, lengths, strict=True)):
+            if length > len(held):
+                self._columns[place] = np.empty(length, held.dtype)
+                self._columns[place][:filled] = held[:filled]
 
     def append(self, *pieces: np.ndarray) -> None:
-        for (held, dtype), piece in zip(self._columns, pieces, strict=True):
-            held += np.ascontiguousarray(piece, dtype).data
+        ends = [filled + len(piece) for filled, piece in zip(self._filled, pieces, strict=True)]
+        self.reserve(*(2 * end * (end > len(held)) for held, end in zip(self._columns, ends, strict=True)))
+        for held, filled, piece in zip(self._columns, self._filled, pieces, strict=True):
+            held[filled : filled + len(piece)] = piece
+        self._filled = ends
 
     def arrays(self) -> list[np.ndarray]:
-        return [np.frombuffer(held, dtype) for held, dtype in self._columns]
+        for held, filled in zip(self._columns, self._filled, strict=True):
+            held.resize(filled, refcheck=False)
+        return self._columns
 
 
 def joined(pieces: list[tuple[np.ndarray, ...]], *dtypes: type) -> list[np.ndarray]:

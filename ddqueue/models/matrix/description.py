@@ -62,7 +62,7 @@ class MarkovChain(Model):
         if is_graph(matrix):
             matrix, origin = graph_matrix(matrix)
         layout, entries = checked_layout(self.layout, origin.listed), checked_entries(self.entries)
-        matrix = as_sparse(matrix)
+        matrix = as_sparse(matrix, copy=not origin.listed)  # a list of transitions was made a matrix just for this
         size = matrix.shape[0]
         labels, rewards = check.named(self.labels, "labels", "states"), check.named(self.rewards, "rewards", "numbers")
         reading = recognise(matrix, layout, entries, origin)

@@ -68,8 +68,8 @@ def check_square(shape: tuple[int, ...]) -> None:
         raise InputError(f"the matrix must be square, but its shape is {' by '.join(map(str, shape)) or 'empty'}")
 
 
-def as_sparse(matrix: Any) -> sparse.csr_matrix:
-    """A copy in doubles, with no entry stored twice and no stored zero."""
+def as_sparse(matrix: Any, copy: bool = True) -> sparse.csr_matrix:
+    """In doubles, with no entry stored twice and no stored zero. Without `copy`, the given arrays may be changed."""
     if not sparse.issparse(matrix):
         if np.ma.is_masked(matrix):
             raise InputError("the matrix has masked entries")
@@ -84,7 +84,7 @@ def as_sparse(matrix: Any) -> sparse.csr_matrix:
     check_size(matrix.shape[0], matrix.size + len(getattr(matrix, "indptr", ())))
     if matrix.dtype != np.float64:
         matrix = matrix.astype(np.float64)
-    rows = sparse.csr_matrix(matrix, copy=sparse.issparse(matrix) and matrix.format == "csr")
+    rows = sparse.csr_matrix(matrix, copy=copy and sparse.issparse(matrix) and matrix.format == "csr")
     rows.sum_duplicates()
     rows.eliminate_zeros()
     return rows
