@@ -62,18 +62,33 @@ INLINE Mask lane_numbers(void)
 
 INLINE Vector only(Mask chosen, Vector vector) { return (Vector)((Mask)vector & chosen); }
 
+/* Each lane from the one that `picks` names, modulo their number. */
+INLINE Mask shuffled(Mask lanes, Mask picks)
+{
+#if defined(__GNUC__) && !defined(__clang__) && !defined(__NVCOMPILER) && !defined(__ICC)
+    return __builtin_shuffle(lanes, picks);
+#else
+    Mask result;
+    for (int lane = 0; lane < LANES; lane++) result[lane] = lanes[picks[lane] & (LANES - 1)];
+    return result;
+#endif
+}
+
 INLINE double sum_of_lanes(Vector vector)
 {
-    for (int half = LANES / 2; half; half /= 2)
-        for (int lane = 0; lane < half; lane++) vector[lane] += vector[lane + half];
+    for (int half = LANES / 2; half; half /= 2) vector += (Vector)shuffled((Mask)vector, lane_numbers() ^ half);
     return vector[0];
 }
 
 INLINE bool any_lane(Mask mask)
 {
+#if LANES == 8
+    return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask);
+#else
     int64_t any = 0;
     for (int lane = 0; lane < LANES; lane++) any |= mask[lane];
     return any;
+#endif
 }
 
 /* The lanes that are neither zero nor between `least` and LARGE. */
@@ -88,6 +103,12 @@ INLINE Mask each_larger(Mask a, Mask b)
 #else
     return either(a > b, a, b);
 #endif
+}
+
+INLINE int64_t largest_lane(Mask lanes)
+{
+    for (int half = LANES / 2; half; half /= 2) lanes = each_larger(lanes, shuffled(lanes, lane_numbers() ^ half));
+    return lanes[0];
 }
 
 /* 2^exponent, but no less than the smallest normal number, so that scaling never turns a number into zero. */
@@ -116,6 +137,13 @@ INLINE Wide widen(Vector values, Mask exponents)
     const uint64_t fraction = ((uint64_t)1 << FRACTION_BITS) - 1, one = (uint64_t)EXPONENT_BIAS << FRACTION_BITS;
     Mask own = (Mask)((Bits)values >> FRACTION_BITS) - EXPONENT_BIAS;
     return only_wide(values > 0, (Wide){(Vector)(((Bits)values & fraction) | one), exponents + own});
+}
+
+/* The same for plain numbers, of which some may be subnormal. */
+INLINE Wide widen_plain(Vector values)
+{
+    Mask shifts = (values < SMALL) & LARGE_EXPONENT;
+    return widen(values * power_of_two(shifts), -shifts);
 }
 
 /* The numbers in units of 2^exponents, which must be no less than their own. */

@@ -14,6 +14,9 @@
 #include "elimination_product.h"
 
 #define WIDEST_PANEL 128
+/* A term below 2^-53 of a sum is lost in rounding. Two factors are each below twice their power of two, and one
+ * more bit covers the rounding of the bound. */
+#define ABSORBED_BITS (53 + 2 + 1)
 
 typedef struct {
     int64_t width, others;    /* the states in the panel and in the rest */
@@ -21,6 +24,7 @@ typedef struct {
     Matrix in, out, times, exits; /* plain; the last two are N and G */
     Matrix rest;
     int64_t *own_exponents, *in_exponents, *out_exponents;
+    int64_t *in_ceilings, *out_ceilings; /* as in a Product */
 } Panel;
 
 INLINE int64_t largest_exponent(const int64_t *exponents, int64_t count)
@@ -28,9 +32,7 @@ INLINE int64_t largest_exponent(const int64_t *exponents, int64_t count)
     Mask none = wide_zeros().exponents, tops = none;
     for (int64_t j = 0; j < count; j += LANES)
         tops = each_larger(tops, either(lane_numbers() + j < count, MASK_AT(exponents + j), none));
-    int64_t top = NONE;
-    for (int lane = 0; lane < LANES; lane++) top = larger(top, tops[lane]);
-    return top;
+    return largest_lane(tops);
 }
 
 /* The first `count` entries of a row in units of 2^exponent, and zeros to the end of the last vector. */
@@ -99,15 +101,20 @@ INLINE void load_plain(Panel *panel, Matrix rates)
     }
 }
 
+/* Whether every entry is zero or between SMALL and LARGE. Positive doubles are in the order of their bits, and
+ * negating the bits reverses that order for all but zero. */
 INLINE bool in_range(Matrix matrix, int64_t rows, int64_t columns)
 {
-    Mask bad = {0};
+    Mask largest = {0}, smallest = {0};
     for (int64_t j = 0; j < columns; j += LANES) {
-        Mask found = {0};
-        for (int64_t i = 0; i < rows; i++) found |= out_of_range(VECTOR_AT(corner(matrix, i, j).values), SMALL);
-        bad |= found & (lane_numbers() + j < columns);
+        Mask counted = (lane_numbers() + j < columns) & INT64_MAX;
+        for (int64_t i = 0; i < rows; i++) {
+            Mask bits = MASK_AT(corner(matrix, i, j).values);
+            largest = each_larger(largest, bits & counted);
+            smallest = each_larger(smallest, (Mask)(-(Bits)bits) & counted);
+        }
     }
-    return !any_lane(bad);
+    return !any_lane(out_of_range((Vector)largest, 0) | out_of_range((Vector)(-smallest & INT64_MAX), SMALL));
 }
 
 /* Turns R into N by Gauss-Jordan elimination, with each pivot formed as the sum of the rates to later columns.
@@ -152,6 +159,23 @@ INLINE bool is_zero(Matrix matrix, int64_t rows, int64_t columns)
     return true;
 }
 
+/* An entry of `in` G is at most the sum of that row of `in` times the largest entry in that column of G. */
+static void find_ceilings(const Panel *panel)
+{
+    for (int64_t i = 0; i < panel->sources; i++) {
+        Vector sums = {0};
+        for (int64_t t = 0; t < panel->width; t += LANES)
+            sums += only(lane_numbers() + t < panel->width, VECTOR_AT(corner(panel->in, i, t).values));
+        Wide sum = widen(sum_of_lanes(sums) + (Vector){0}, panel->in_exponents[i] + (Mask){0});
+        panel->in_ceilings[i] = sum.exponents[0] + ABSORBED_BITS;
+    }
+    for (int64_t j = 0; j < panel->targets; j += LANES) {
+        Mask tops = {0};
+        for (int64_t t = 0; t < panel->width; t++) tops = each_larger(tops, MASK_AT(corner(panel->exits, t, j).values));
+        MASK_AT(panel->out_ceilings + j) = widen((Vector)tops, MASK_AT(panel->out_exponents + j)).exponents;
+    }
+}
+
 /* Finds `in`, N and G, and changes none of the rates. False if a factor is out of range, or a pivot is zero. */
 INLINE bool factorise_panel(Panel *panel, Matrix rates)
 {
@@ -168,5 +192,7 @@ INLINE bool factorise_panel(Panel *panel, Matrix rates)
     if (!in_range(panel->in, 1, panel->sources * width) || !in_range(panel->out, width, panel->targets)) return false;
     if (!invert(panel->times, width) || !in_range(panel->times, width, width)) return false;
     multiply((Product){panel->times, panel->out, panel->exits, width, panel->targets, width}, OVERWRITE);
-    return in_range(panel->exits, width, panel->targets);
+    if (!in_range(panel->exits, width, panel->targets)) return false;
+    if (rates.exponents) find_ceilings(panel);
+    return true;
 }

@@ -16,6 +16,8 @@ typedef struct {
     int64_t rows, columns, depth;
     /* A and B are plain. For a wide C, these are the exponents of A's rows and of B's columns. */
     const int64_t *row_exponents, *column_exponents;
+    /* An entry of a wide C absorbs its term unchanged if its exponent is at least the sum of these two. */
+    const int64_t *row_ceilings, *column_ceilings;
 } Product;
 
 enum { OVERWRITE, ADD, ADD_WIDE }; /* C = AB, or C += AB for a plain or a wide C */
@@ -24,7 +26,9 @@ enum { OVERWRITE, ADD, ADD_WIDE }; /* C = AB, or C += AB for a plain or a wide C
 static __attribute__((noinline)) void add_wide_tile(const Product *product, const Vector *terms, int64_t row, int rows,
                                                     int64_t column, int vectors)
 {
-    Matrix c = corner(product->c, row, column);
+    Matrix c = product->c;
+    if (!c.exponents) __builtin_unreachable();
+    c = corner(c, row, column);
     const int64_t *row_exponents = product->row_exponents + row;
     for (int j = 0; j < vectors; j++) {
         Mask exponents = MASK_AT(product->column_exponents + column + j * LANES);
@@ -33,16 +37,31 @@ static __attribute__((noinline)) void add_wide_tile(const Product *product, cons
     }
 }
 
+/* Where the flow has a drift, most ways through a panel are far less likely than those that are known already. */
+INLINE bool is_absorbed(const Product *product, int64_t row, const int rows, int64_t column, const int vectors)
+{
+    const int64_t *exponents = product->c.exponents + row * product->c.stride + column;
+    Mask excess = {0};
+    for (int j = 0; j < vectors * LANES; j += LANES) {
+        Mask ceilings = MASK_AT(product->column_ceilings + column + j);
+        for (int i = 0; i < rows; i++) {
+            __builtin_prefetch(exponents + i * product->c.stride + j + 2 * TILE_VECTORS * LANES);
+            Mask own = MASK_AT(exponents + i * product->c.stride + j);
+            excess = each_larger(excess, ceilings + product->row_ceilings[row + i] - own);
+        }
+    }
+    return !any_lane(excess);
+}
+
 INLINE void multiply_tile(const Product *product, const int mode, int64_t row, const int rows, int64_t column,
                           const int vectors)
 {
+    if (mode == ADD_WIDE && is_absorbed(product, row, rows, column, vectors)) return;
     Matrix a = corner(product->a, row, 0), b = corner(product->b, 0, column), c = corner(product->c, row, column);
     Vector sums[TILE_ROWS][TILE_VECTORS] = {0}, terms[TILE_ROWS * TILE_VECTORS];
     for (int i = 0; i < rows && mode != OVERWRITE; i++)
-        for (int j = 0; j < vectors * LANES; j += DOUBLES_IN_A_CACHE_LINE) {
+        for (int j = 0; j < vectors * LANES; j += DOUBLES_IN_A_CACHE_LINE)
             __builtin_prefetch(c.values + i * c.stride + j, 1);
-            if (mode == ADD_WIDE) __builtin_prefetch(c.exponents + i * c.stride + j, 1);
-        }
     for (int64_t t = 0; t < product->depth; t++)
         for (int i = 0; i < rows; i++)
             for (int j = 0; j < vectors; j++)

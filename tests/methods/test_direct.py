@@ -91,6 +91,29 @@ def test_large_fronts_with_and_without_blas(barrier, each_build):
         assert misses(frontal.eliminate(dataclasses.replace(found, seconds=seconds)), exact).max() < 1e-11
 
 
+def three_stations_in_a_ring(customers, speeds):
+    """The rates, coordinates and Gordon and Newell's log probabilities. No step can be taken back."""
+    first, second = np.nonzero(np.add.outer(np.arange(customers + 1), np.arange(customers + 1)) <= customers)
+    counts, numbers = (first, second, customers - first - second), np.zeros((customers + 1,) * 2, int)
+    numbers[first, second] = np.arange(len(first))
+    rates = sparse.csr_matrix((len(first),) * 2)
+    for count, speed, step in zip(counts, speeds, [(-1, 1), (0, -1), (1, 0)], strict=True):
+        busy = np.flatnonzero(count)
+        targets = numbers[first[busy] + step[0], second[busy] + step[1]]
+        rates += sparse.csr_matrix((np.full(len(busy), speed), (busy, targets)), rates.shape)
+    return rates, [first, second], -np.log(np.divide(speeds, speeds[0])) @ counts
+
+
+@pytest.mark.parametrize("forgotten", [0, 0.01, 0.3])
+@pytest.mark.parametrize("speeds", [(1, 1.1, 1.2), (1, 30, 900), (1e-9, 1, 1e4), (1e-170, 1e-169, 1e-168)], ids=str)
+def test_circling_flow_keeps_its_digits_with_terms_absorbed_and_borders_lumped(
+    speeds, forgotten, each_build, monkeypatch
+):
+    monkeypatch.setattr(fronts, "forgetting_limit", lambda multipliers: int(forgotten * multipliers))
+    rates, coordinates, exact = three_stations_in_a_ring(160, speeds)
+    assert misses(frontal.eliminate(orderings.best_fronts(Graph(rates), coordinates)), exact).max() < 1e-11
+
+
 def test_a_dense_chain_of_wild_rates_falls_back_on_narrow_panels(each_build):
     random = np.random.default_rng(0)
     rates = sparse.csr_matrix(10 ** random.uniform(-300, 300, (300, 300)))

@@ -15,7 +15,7 @@ _MOST_FIELDS = 12
 _CORNERS = 5
 _BALLS = 3
 # A part of at most so many states is one front, since a front's overhead outweighs its zeros.
-LEAF_STATES = 14
+LEAF_STATES = 24
 # Diagonals are formed of the few longest axes, and not of any that is this many times shorter than the longest.
 _MOST_DIAGONAL_AXES, _SHORT_AXIS = 6, 8
 # They are judged on a sample of the transitions, and kept unless they are clearly worse than the worst axis.

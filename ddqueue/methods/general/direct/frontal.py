@@ -105,7 +105,7 @@ def allocate(fronts: Fronts, layout: Layout, scales: int) -> kernels.Struct:
     factor.borders, factor.forgotten = fronts.borders, layout.forgotten
     factor.multipliers, factor.widths = zeros(layout.multipliers), np.empty(states, np.int16)
     factor.scales, factor.scales_room = np.empty(scales + layout.stride, np.int64), scales
-    factor.scratch, factor.scratch_exponents = zeros(2 * layout.scratch), zeros(layout.scratch, np.int64)
+    factor.scratch, factor.scratch_exponents = zeros(2 * layout.scratch), zeros(3 * layout.scratch, np.int64)
     factor.local, factor.indices = np.empty(states, np.int32), np.empty(2 * layout.stride, np.int32)
     factor.gemm = _gemm() if fronts.seconds > _BLAS_FROM_SECONDS else None
     return factor

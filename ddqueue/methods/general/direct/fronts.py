@@ -25,9 +25,9 @@ _PIVOT_SECONDS = 1e-7
 # The builds of the kernel, and how many times as long their products take.
 _SLOWNESS = {"elimination_avx512": 1, "elimination_avx2": 2, "elimination": 4}
 
-# Subtrees with at most so many multipliers are eliminated a second time in place of storing them. On a plane mesh
-# that saves two fifths of them for a tenth more time, which is worth it once they are as many as the second number.
-_FORGOTTEN_SUBTREE, _FORGETTING_FROM = 8000, 10_000_000
+# Subtrees with at most this share of the multipliers are eliminated a second time in place of storing them. On a plane
+# mesh that saves three fifths of them for a sixth more time, which is worth it once they are as many as the second.
+_FORGOTTEN_SHARE, _FORGETTING_FROM = 1 / 400, 10_000_000
 # On a plane mesh the borders are shorter than this for each state. For longer ones the search is run twice.
 _BORDER_PER_STATE = 8
 
@@ -44,7 +44,7 @@ def flop_seconds() -> float:
 
 
 def forgetting_limit(multipliers: float) -> int:
-    return _FORGOTTEN_SUBTREE if multipliers > _FORGETTING_FROM else 0
+    return int(_FORGOTTEN_SHARE * multipliers) if multipliers > _FORGETTING_FROM else 0
 
 
 def front_flops(pivots: Any, border: Any) -> Any:
@@ -131,7 +131,7 @@ class Layout:
         entries = self.front + self.stack + self.multipliers
         self.bytes = 8.0 * (entries + 2 * self.scratch) + 32.0 * fronts.graph.states
         # At worst every panel is a single state, and every entry has an exponent.
-        self.exponent_bytes = 8.0 * (entries + self.stride)
+        self.exponent_bytes = 8.0 * (entries + 3 * self.scratch + self.stride)
 
 
 def _small_subtrees(parents: Ints, sequence: Ints, first_turns: Ints, sizes: Ints, limit: int) -> tuple[Bools, Ints]:
