@@ -1,7 +1,6 @@
 """How much memory to ask for, from the methods' own forecasts for ranks that are not there yet."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,23 @@ from ddqueue.cli.flags import method_name
 from ddqueue.errors import MethodError, located
 from ddqueue.formats.chain_size import chain_size
 from ddqueue.formats.loading import is_chain_file
-from ddqueue.methods.driver.choice import Plan, count_in_words, in_order
+from ddqueue.methods.driver.choice import (
+    Plan,
+    candidates,
+    count_in_words,
+    forecast_plan,
+    in_order,
+    require_petsc_indices,
+)
 from ddqueue.methods.driver.footprint import footprint, likely_plans
 from ddqueue.methods.driver.unlimited import forecast
 from ddqueue.methods.job import Job
-from ddqueue.methods.options import parse_options
 from ddqueue.methods.registry import METHODS, Method
 from ddqueue.models import validation
 from ddqueue.models.base import Model
 from ddqueue.models.events.estimate import estimate
 from ddqueue.models.events.formulation import EventsFormulation
 from ddqueue.models.sketch import Sketch, SketchedChain, SketchedEvents
-from ddqueue.parallel import petsc
 from ddqueue.parallel.team import Team
 
 # Python with NumPy, MPI and PETSc, and room for a sweep's small points.
@@ -106,12 +110,10 @@ def without_building(model: Model, method: str) -> Model:
 
 
 def _automatic(job: Job, options: Mapping[str, Any]) -> list[Plan]:
-    parse_options("auto", {"max_iterations": METHODS["multilevel"].module.OPTIONS["max_iterations"]}, options)
     plans, refusals = [], {}
-    unfit = {"aggregation"} if petsc.installed() else {"multilevel"}
-    if job.team.size > 1 and job.states > _MOST_GATHERED:
-        unfit.add("direct")
-    for method in (m for m in METHODS.values() if m.is_tried_on(job.team.size) and m.name not in unfit):
+    for method in candidates(job, options):
+        if method.name == "direct" and job.team.size > 1 and job.states > _MOST_GATHERED:
+            continue
         try:
             plans.append(_plan(job, method, method.options_on_ranks))
         except MethodError as refusal:
@@ -125,18 +127,7 @@ def _automatic(job: Job, options: Mapping[str, Any]) -> list[Plan]:
 
 
 def _plan(job: Job, method: Method, options: Mapping[str, Any]) -> Plan:
-    module = method.module
-    job.begin(method.name, parse_options(method.name, module.OPTIONS, options))
-    if method.name == "direct":
-        # It gathers the chain, so it costs what it would on one rank, and its forecast may build that chain.
-        job = dataclasses.replace(job, team=Team())
-    if method.kinds and job.model.kind not in method.kinds:
-        raise MethodError(f"the method '{method.name}' needs a model of the kind {' or '.join(method.kinds)}")
-    if hasattr(module, "obstacle") and (obstacle := module.obstacle(job)):
-        raise MethodError(f"the method '{method.name}' does not fit: {obstacle}")
-    if hasattr(module, "solve_chain") and job.states >= 2**31:
-        if math.prod(job.formulation.grid.shape) >= 2**63:
-            raise MethodError(f"{count_in_words(job.states)} states lie on a grid too large for 64-bit indices")
-        if job.states > petsc.largest_index():
-            raise MethodError(f"{job.states:,} states need a PETSc built with --with-64-bit-indices")
-    return Plan(method, job.options, module.cost(job), "")
+    # `direct` gathers the chain, so it costs what it would on one rank, and its forecast may build that chain.
+    plan = forecast_plan(dataclasses.replace(job, team=Team()) if method.name == "direct" else job, method, options)
+    require_petsc_indices(job, method)
+    return plan

@@ -83,10 +83,17 @@ def _check_automatic_options(options: Mapping[str, Any]) -> None:
     parse_options("auto", METHODS["multilevel"].module.OPTIONS if options else {}, options)
 
 
-def _automatic(job: Job, options: Mapping[str, Any]) -> Iterator[Plan]:
+def candidates(job: Job, options: Mapping[str, Any]) -> list[Method]:
+    """The methods that `auto` considers for this kind of model on so many ranks, once its options are checked."""
     _check_automatic_options(options)
-    tried = (method for method in METHODS.values() if method.is_tried_on(job.team.size))
-    waiting = [method for method in tried if not method.kinds or job.model.kind in method.kinds]
+    # The two take the same steps, so one would only repeat the other's failure.
+    twin = METHODS["aggregation" if petsc.installed() else "multilevel"]
+    tried = (method for method in METHODS.values() if method.is_tried_on(job.team.size) and method is not twin)
+    return [method for method in tried if not method.kinds or job.model.kind in method.kinds]
+
+
+def _automatic(job: Job, options: Mapping[str, Any]) -> Iterator[Plan]:
+    waiting = candidates(job, options)
     found: list[Plan] = []
     refusals: list[MethodError] = []
 
@@ -103,8 +110,6 @@ def _automatic(job: Job, options: Mapping[str, Any]) -> Iterator[Plan]:
         consider(METHODS["direct"])
         if offered := job.team.broadcast(bool(found) and found[0].cost.seconds < _LOADING_SECONDS):
             yield found.pop()
-    # The two take the same steps, so one would only repeat the other's failure.
-    waiting.remove(METHODS["aggregation" if petsc.installed() else "multilevel"])
     for method in list(waiting):
         consider(method)
     if not found and not offered:
@@ -129,18 +134,33 @@ def in_order(found: list[Plan]) -> list[Plan]:
     return ordered
 
 
-def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> Plan:
+def forecast_plan(job: Job, method: Method, options: Mapping[str, Any]) -> Plan:
+    """The plan of a method that suits the model, whatever memory there is. Collective."""
     label, module = f"the method '{method.name}'", method.module
     job.begin(method.name, parse_options(method.name, module.OPTIONS, options))
     if method.kinds and job.model.kind not in method.kinds:
         raise MethodError(f"{label} does not fit: it needs a model of the kind {' or '.join(method.kinds)}")
-    if method.needs_petsc and not petsc.installed():
-        raise MethodError(f"{label} needs mpi4py and petsc4py: {INSTALL_HINT}")
     if hasattr(module, "obstacle") and (obstacle := module.obstacle(job)):
         raise MethodError(f"{label} does not fit: {obstacle}")
     if hasattr(module, "solve_chain") and math.prod(job.formulation.grid.shape) >= 2**63:
         raise TooLargeError(f"{count_in_words(job.states)} states lie on a grid too large for 64-bit indices")
     cost = module.cost(job)
+    return Plan(method, job.options, cost, cost.reason)
+
+
+def require_petsc_indices(job: Job, method: Method) -> None:
+    indexed_by_petsc = hasattr(method.module, "solve_chain") and (method.needs_petsc or job.team.size > 1)
+    if indexed_by_petsc and job.states >= 2**31 and job.states > petsc.largest_index():
+        raise TooLargeError(f"{job.states:,} states need a PETSc built with --with-64-bit-indices")
+
+
+def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> Plan:
+    """The plan of a method that can run here and now. Collective."""
+    label = f"the method '{method.name}'"
+    if method.needs_petsc and not petsc.installed():
+        raise MethodError(f"{label} needs mpi4py and petsc4py: {INSTALL_HINT}")
+    plan = forecast_plan(job, method, options)
+    cost = plan.cost
     most = cost.bytes_per_rank + cost.fallback_bytes
     free = available_bytes(job.team) if job.team.any(most > TRIVIAL_BYTES) else math.inf
     if job.team.any(cost.bytes_per_rank > free):
@@ -152,10 +172,10 @@ def _plan(job: Job, method: Method, options: Mapping[str, Any], reason: str) -> 
         )
         refusal.bytes_needed = job.team.max(cost.bytes_per_rank)
         raise refusal
-    indexed_by_petsc = hasattr(module, "solve_chain") and (method.needs_petsc or job.team.size > 1)
-    if indexed_by_petsc and job.states >= 2**31 and job.states > petsc.largest_index():
-        raise TooLargeError(f"{job.states:,} states need a PETSc built with --with-64-bit-indices")
-    return Plan(method, job.options, cost, reason or cost.reason, False, free, not job.team.any(most > free))
+    require_petsc_indices(job, method)
+    return replace(
+        plan, reason=reason or plan.reason, free_bytes=free, room_for_fallbacks=not job.team.any(most > free)
+    )
 
 
 def count_in_words(count: int) -> str:
