@@ -10,12 +10,14 @@ from exact_chains import landscape, log_elimination, misses, random_rates, two_w
 from scipy import sparse
 
 import ddqueue
-from ddqueue import Network, Queue, kernels
+from ddqueue import Event, Events, Network, Queue, kernels
 from ddqueue.methods.general import direct
 from ddqueue.methods.general.direct import banded, dissection, frontal, fronts, memory, orderings, stationary, superlu
 from ddqueue.methods.general.direct.exits import FewExits
 from ddqueue.methods.general.direct.graph import Graph, Ordering
+from ddqueue.methods.general.direct.sheets import by_sheets
 from ddqueue.methods.job import Job
+from ddqueue.parallel import launch
 from ddqueue.parallel.team import Team
 
 needs_kernels = pytest.mark.skipif(not stationary.compiled(), reason="needs the compiled kernels")
@@ -170,6 +172,17 @@ def test_a_retrial_queue_has_few_exits_however_it_is_numbered(phases, load, back
     assert misses(plan.eliminate(graph), frontal.eliminate(orderings.best_fronts(graph))).max() < 1e-10
 
 
+@pytest.mark.parametrize(("leaving", "changes"), [("a == 0", 1), (None, 3199)])
+def test_phases_that_meet_only_on_an_edge_do_not_take_turns_in_a_block(leaving, changes):
+    moves = [Event({"a": 1}, 1), Event({"a": -1}, 1), Event({"at": -1}, 1), Event({"at": 1}, 1, leaving)]
+    chain = Job(Events({"a": (0, 1599), "at": (0, 1)}, moves), Team()).chain
+    axes = chain.grid.coordinates(chain.keys)
+    one_block = Ordering.of(np.lexsort(axes[::-1]), np.zeros(1, int), np.zeros(chain.size, bool))
+    order = by_sheets(one_block, Graph(chain.inflow.T), axes).order
+    assert np.count_nonzero(np.diff(axes[1][order])) == changes
+    assert (np.diff(axes[0][order[axes[1][order] == 0]]) == 1).all()
+
+
 @needs_kernels
 def test_fronts_take_over_where_few_exits_were_forecast_wrongly(monkeypatch):
     exact = two_wells((40, 40), 30)
@@ -256,7 +269,8 @@ def test_the_forecast_is_close_to_the_symbolic_phase(capacities, batch):
     cost = direct.cost(job)
     assert job._chain is None
     found = orderings.best_fronts(Graph(job.chain.inflow.T), job.chain.grid.coordinates(job.chain.keys))
-    assert 0.5 < cost.seconds / found.seconds < 3
+    preparing = 0.002 + 1e-7 * job.states + 2e-8 * job.chain.inflow.nnz
+    assert 0.5 < cost.seconds / (preparing + found.seconds) < 1.5
     assert 0.5 < cost.bytes_per_rank / (fronts.Layout(found).bytes + 24 * job.chain.inflow.nnz) < 2.5
 
 
@@ -320,3 +334,32 @@ def test_ranks_share_the_answer_and_the_error():
         assert full == pytest.approx(0.25, rel=1e-14, abs=0)
         for row in support.cases("jumping", "far-tail"):
             support.assert_measures(results[support.case_id(row)], row["measures"], 1e-10)
+
+
+def _look_at_shared_chains():
+    forecast, gathered = sys.modules["ddqueue.methods.general.direct.forecast"], []
+    forecast._MOST_GATHERED, gather = 0, forecast.on_first_rank
+    forecast.on_first_rank = lambda chain: gathered.append(chain) or gather(chain)
+    children = np.arange(1, 40_000)
+    tree = sparse.csr_matrix((np.ones(39_999), (children, (children - 1) // 2)), (40_000, 40_000))
+    chains = {
+        "retrial": retrial_queue(200, 300, 1, 0.9),
+        "tree": tree + tree.T,
+        "ring": three_stations_in_a_ring(250, (1, 2, 3))[0],
+        "cube": landscape(np.zeros((30, 30, 30)))[0],
+    }
+    found = {}
+    for name, rates in chains.items():
+        model = ddqueue.MarkovChain(rates - sparse.diags(rates @ np.ones(rates.shape[0])), layout="rows")
+        gathered.clear()
+        shared, alone = (direct.cost(Job(model, team)).seconds for team in (Team(launch.world()), Team()))
+        found[name] = bool(gathered), shared / alone
+    return found
+
+
+@needs_kernels
+@support.needs_petsc
+def test_ranks_look_at_the_whole_chain_only_where_it_may_hide_a_cheap_order():
+    for found in support.on_ranks(2, _look_at_shared_chains, timeout=60):
+        assert [name for name, (gathered, _) in found.items() if gathered] == ["retrial", "tree"]
+        assert 0.8 < found["retrial"][1] < 1.25 and 0.8 < found["tree"][1] < 1.25

@@ -19,7 +19,7 @@ LEAF_STATES = 24
 # Diagonals are formed of the few longest axes, and not of any that is this many times shorter than the longest.
 _MOST_DIAGONAL_AXES, _SHORT_AXIS = 6, 8
 # They are judged on a sample of the transitions, and kept unless they are clearly worse than the worst axis.
-_SAMPLED_TRANSITIONS, _NEARLY = 1000, 0.9
+_NEARLY = 0.9
 
 
 def dissect(graph: Graph, fields: Sequence[Ints]) -> Ordering:
@@ -38,8 +38,7 @@ def axes_and_diagonals(graph: Graph, axes: Sequence[Ints]) -> list[Ints]:
     """Where steps follow the axes, cutting along diagonals about halves the work."""
     axes = sorted(axes, key=lambda axis: -int(axis.max()))[:_MOST_FIELDS]
     long = [axis for axis in axes[:_MOST_DIAGONAL_AXES] if _SHORT_AXIS * int(axis.max()) >= int(axes[0].max())]
-    entries = np.random.default_rng(0).integers(graph.transitions, size=_SAMPLED_TRANSITIONS)
-    targets, sources = np.searchsorted(graph.into.indptr, entries, side="right") - 1, graph.into.indices[entries]
+    sources, targets = graph.sampled_transitions()
     plain = ~(graph.dense[targets] | graph.dense[sources])
     points = np.array([axis[targets] for axis in long], float)
     steps = (points - np.array([axis[sources] for axis in long]))[:, plain]

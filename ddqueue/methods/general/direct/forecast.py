@@ -11,14 +11,16 @@ from ddqueue.chain.chain import Chain, chain_bytes
 from ddqueue.methods.general.direct import dissection, fronts
 from ddqueue.methods.general.direct.exits import FewExits
 from ddqueue.methods.general.direct.fronts import Fronts, Layout, front_multipliers, front_seconds
+from ddqueue.methods.general.direct.gathering import TREE_DEGREE, TREE_SURFACE, may_hide_a_cheap_order, on_first_rank
 from ddqueue.methods.general.direct.graph import Graph
 from ddqueue.methods.general.direct.orderings import Band, band_block, minimum_degree
 from ddqueue.methods.general.direct.rounding import solves_needed
 from ddqueue.methods.general.direct.stationary import compiled
 from ddqueue.methods.job import Cost, Job
 from ddqueue.models.base import Mesh
+from ddqueue.parallel.memory import available_bytes
 
-# Several ranks do not gather a larger chain merely to look at it.
+# Several ranks gather a larger chain to look at it only if their own parts suggest that it may pay.
 _MOST_GATHERED = 100_000
 # A smaller chain is as good as dense, and the forecast of a larger one would overflow.
 _FEWEST_STATES, _MOST_STATES = 100, 1e60
@@ -34,8 +36,6 @@ _SCALES_SHARE = 0.03
 # Cutting a part in two takes this share of the surface of a ball of one half's size. That is 0.5 in a strip, and a
 # little less was measured on planes and cubes.
 _CUT_SHARE = 0.42
-# With fewer transitions for a state, and a surface of this share of the states, the chain may be a tree.
-_TREE_DEGREE, _TREE_SURFACE = 4, 0.05
 # A band is looked for if no surface holds more states than so many times a state's transitions.
 _NARROW = 20
 # Without the kernels, elimination takes so many times the time and the memory.
@@ -62,7 +62,7 @@ def forecast(job: Job) -> Cost:
     elif _is_inspected(job, mesh) and (job.team.size == 1 or states <= _MOST_GATHERED):
         work = _of_graph(job.chain.gathered())
     elif _is_inspected(job, mesh):
-        work = _dissected(states, _cuts_of_subdomains(job.chain))
+        work = _of_shared_chain(job.chain, held)
     else:
         sides, widths = _sides(job.formulation.grid.shape, mesh, states)
         work = min(_banded(states, *widths), _dissected(states, _cuts_of_box(states, sides)))
@@ -102,6 +102,17 @@ def _is_inspected(job: Job, mesh: Mesh) -> bool:
     return not mesh.regular and mesh.buildable and is_real and not job.team.any(not compiled())
 
 
+def _of_shared_chain(chain: Chain, held: float) -> Work:
+    """From the subdomains, or from the whole if the first rank has room for the `held` bytes. Collective."""
+    team, cut = chain.team, _cuts_of_subdomains(chain)
+    work = _dissected(float(chain.size), cut)
+    if may_hide_a_cheap_order(chain, cut(chain.size)) and held < available_bytes(team):
+        whole = on_first_rank(chain)
+        with team.agreed():
+            work = _of_graph(whole) if team.rank == 0 else work
+    return team.broadcast(work)
+
+
 def _cuts_of_subdomains(chain: Chain) -> Callable[[float], float]:
     """From the balls in each rank's own part, and above that from the states that the ranks copy. Collective."""
     team, parts = chain.team, chain.size / 2.0 ** np.arange(chain.size.bit_length() + 1)
@@ -137,7 +148,7 @@ def _of_graph(chain: Chain) -> Work:
     states, dense, degree = float(graph.states), float(graph.dense.sum()), graph.transitions / graph.states
     surface = dissection.ball_surfaces(graph)
     works = [_dissected(states, lambda part: _CUT_SHARE * surface(part / 2) + dense * (part == states))]
-    if degree < _TREE_DEGREE and surface(states) > _TREE_SURFACE * states and (tree := _of_tree(graph)):
+    if degree < TREE_DEGREE and surface(states) > TREE_SURFACE * states and (tree := _of_tree(graph)):
         return tree
     if surface(states) < _NARROW * degree:
         band = Band(graph, ())
@@ -196,8 +207,8 @@ def _dissected(states: float, cut: Callable[[float], float], ranks: int = 1) -> 
     parts, pivots, borders = np.array(list(_levels(states, cut))).T
     own, each = np.maximum(parts / ranks, 1), front_multipliers(pivots, borders)
     subtrees = np.cumsum((parts * each)[::-1])[::-1] / parts
-    twice = subtrees <= fronts.forgetting_limit(own @ each)
-    seconds = own * (1 + twice) @ front_seconds(pivots, borders) + _DISSECTION_SECONDS * states / ranks
+    forgotten = subtrees <= fronts.forgetting_limit(own @ each)
+    seconds = own @ front_seconds(pivots, borders) + _DISSECTION_SECONDS * states / ranks
     # Of those levels' fronts, a rank keeps one.
-    multipliers = (own * each)[~twice & (parts >= ranks)].sum() + each[parts < ranks].max(initial=0)
+    multipliers = (own * each)[~forgotten & (parts >= ranks)].sum() + each[parts < ranks].max(initial=0)
     return _work(float(seconds), float(multipliers), float((pivots + borders).max()))

@@ -18,9 +18,9 @@ WIDEST_PANEL, _GROUP = 128, 256
 _PADDING = 24
 
 # Measured on one core of an AMD EPYC with vectors of 512 bits, with the top fronts in wide numbers:
-# an operation in a product, an entry of a front, and a pivot.
+# an operation in a product, an entry of a front, and a pivot, with its share of the subtrees that are recalled.
 _FLOP_SECONDS = 1.5e-11
-_ENTRY_SECONDS = 1.1e-9
+_ENTRY_SECONDS = 8e-10
 _PIVOT_SECONDS = 1e-7
 # The builds of the kernel, and how many times as long their products take.
 _SLOWNESS = {"elimination_avx512": 1, "elimination_avx2": 2, "elimination": 4}

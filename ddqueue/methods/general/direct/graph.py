@@ -12,6 +12,8 @@ from ddqueue.arrays import Bools, Floats, Ints
 
 # A state is *dense*, like a dense row of a sparse matrix, with over so many transitions plus so many times the mean.
 _DENSE_DEGREE, _DENSE_MULTIPLE = 20, 5
+# So many transitions show which kinds of step are common.
+_SAMPLE = 1000
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,11 @@ class Graph:
             for rows, factors in ((into, speeds[into.indices]), (out_of, np.repeat(speeds, np.diff(out_of.indptr))))
         )
         return other
+
+    def sampled_transitions(self) -> tuple[Ints, Ints]:
+        """The sources and targets of some transitions, the same at every call."""
+        entries = np.random.default_rng(0).integers(self.transitions, size=_SAMPLE)
+        return self.into.indices[entries], np.searchsorted(self.into.indptr, entries, side="right") - 1
 
     def without_loops(self) -> sparse.csr_matrix:
         return sparse.csr_matrix(sparse.triu(self.out_of, 1) + sparse.tril(self.out_of, -1))

@@ -13,6 +13,7 @@ from ddqueue.methods.general.direct.dissection import axes_and_diagonals, dissec
 from ddqueue.methods.general.direct.exits import FewExits
 from ddqueue.methods.general.direct.fronts import Fronts, flop_seconds, front_seconds
 from ddqueue.methods.general.direct.graph import Graph, Ordering
+from ddqueue.methods.general.direct.sheets import by_sheets
 
 # The next ordering is tried only if finding it takes less than this part of the best elimination so far.
 _WORTH_TRYING = 0.3
@@ -36,11 +37,14 @@ def best_plan(graph: Graph, coordinates: Sequence[Ints] = (), fronts_only: bool 
     def by_fronts(ordering: Ordering | None) -> Fronts | None:
         return Fronts.of(graph, ordering, seconds) if ordering else None
 
+    def by_dissection(fields: Sequence[Ints]) -> Fronts | None:
+        return by_fronts(by_sheets(dissect(graph, fields), graph, axes))
+
     # Each with its seconds for one state or transition. Those that rarely beat coordinates are priced higher.
     others: list[tuple[float, Callable[[], Fronts | FewExits | None]]] = [
         (7e-9, lambda: None if fronts_only else FewExits.of(graph)),
-        (2e-8, lambda: by_fronts(dissect(graph, axes_and_diagonals(graph, axes)) if axes else None)),
-        (5e-7 if axes else 5e-8, lambda: by_fronts(dissect(graph, distances_from_corners(graph)))),
+        (2e-8, lambda: by_dissection(axes_and_diagonals(graph, axes)) if axes else None),
+        (8e-8 if axes else 5e-8, lambda: by_dissection(distances_from_corners(graph))),
         (5e-7 if axes else 2e-7, lambda: by_fronts(minimum_degree(graph, seconds / flop_seconds()))),
     ]
     best, seconds = None, band.seconds if band else math.inf
