@@ -33,7 +33,8 @@ class Solution(SteadyState, _Savable):
     """A checked steady state, from `solve` or `load_solution`. Printing it gives the command line's table.
 
     It is the same on every rank. The methods that read the distribution are collective: call them on all ranks of
-    the solve. A service level's `queue` may also be "QUEUE.CLASS", and its `time` may have a unit.
+    the solve. A service level's `queue` may also be "QUEUE.CLASS", and its `time` may have a unit. If `reason`
+    says that only the likeliest states were needed, the first such method solves the whole chain.
 
     Attributes:
         measures: Each measure by name, such as "desk.mean_wait".

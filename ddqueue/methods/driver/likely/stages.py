@@ -1,5 +1,6 @@
 """Grows the likely region and solves it, until the other states cannot matter or it is too large to pay."""
 
+import itertools
 import math
 import time
 from collections.abc import Mapping
@@ -107,7 +108,11 @@ class _Attempt:
         job = job_on(chain, self._job)
         job.guess = self._region.guess()
         job.progress = self._pass_on_steps if chain.size >= _REPORTED_STATES else None
-        plan, answer, _ = run(job, plans(job, "auto", self._options), True)
+        planned = plans(job, "auto", self._options)
+        first, started = next(planned), time.perf_counter()
+        plan, answer, _ = run(job, itertools.chain([first], planned), True)
+        # As in any solve, the time that PETSc takes to load counts only in the total.
+        self._job.solve_seconds -= time.perf_counter() - started - job.solve_seconds
         found = cast(LogDistribution, answer.distribution)
         self._region.correct(found.probabilities)
         leak, flow = (found.probabilities + found.errors) @ exits, found.probabilities @ chain.outflow
