@@ -105,7 +105,7 @@ static void settle(const Tally *tally, int64_t axes, const int64_t *strides, dou
 /* Adds to drifts[axis] the mean rate at which that coordinate rises, its error, and the same for its falls.
  * A state's signature is the sum of its coordinates times `factors`, which are random. So a difference of
  * signatures tells the step, and the flows are tallied by step before any is taken apart into its axes. */
-void sum_drifts(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
+CLONED void sum_drifts(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
                 const double rates[pointers[rows]], int64_t width, const int64_t keys[width],
                 const double probabilities[width], const double errors[width], int64_t axes,
                 const int64_t strides[axes], const uint64_t factors[axes], uint64_t signatures[width],
@@ -121,18 +121,19 @@ void sum_drifts(int64_t rows, const int32_t pointers[rows + 1], const int32_t co
         signatures[state] = partial[axes];
     }
     Tally tallies[1 << TALLY_BITS] = {{0}};
+    /* A state that has underflowed adds nothing that counts. */
+    const unsigned mode = flush_subnormals();
     for (int64_t row = 0; row < rows; row++)
         for (int32_t entry = pointers[row]; entry < pointers[row + 1]; entry++) {
             const int32_t source = columns[entry];
-            /* A state that has underflowed adds nothing that counts, and subnormal errors are slow. */
-            if (probabilities[source] < 0x1p-1022 && errors[source] < 0x1p-1022) continue;
             const uint64_t signature = signatures[row] - signatures[source];
             Tally *tally = tallies + (signature >> (64 - TALLY_BITS));
-            if (tally->signature != signature) {
+            if (__builtin_expect(tally->signature != signature, 0)) {
                 settle(tally, axes, strides, drifts);
                 *tally = (Tally){signature, 0, 0, keys[source], keys[row]};
             }
             tally->flow += rates[entry] * probabilities[source], tally->error += rates[entry] * errors[source];
         }
     for (int k = 0; k < 1 << TALLY_BITS; k++) settle(tallies + k, axes, strides, drifts);
+    restore_subnormals(mode);
 }
