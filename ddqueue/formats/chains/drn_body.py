@@ -6,8 +6,9 @@ import numpy as np
 
 from ddqueue import kernels
 from ddqueue.arrays import Bools, Floats, Ints
+from ddqueue.formats.chains.columns import Columns
 from ddqueue.formats.chains.triples import read_values
-from ddqueue.formats.chains.words import Block, Columns, Words
+from ddqueue.formats.chains.words import Block, Words
 
 _SEPARATORS = b":,[]!"
 # Within a quoted label, these stand in for what would split it.
