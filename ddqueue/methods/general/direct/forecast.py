@@ -31,6 +31,10 @@ _CALL_SECONDS, _STATE_SECONDS, _TRANSITION_SECONDS = 2e-3, 1e-7, 2e-8
 _DISSECTION_SECONDS = 2e-7
 # The largest front and the remainders that wait take so many times its entries.
 _FRONT_COPIES = 2.2
+# Between ranks, remainders in wide numbers are sent and received beside those.
+_MESSAGE_COPIES = 1.5
+# A chain's real fronts may take so many times the bytes that its surfaces suggest.
+_IRREGULAR_RESERVE = 1.15
 # Of the multipliers, about so many get an exponent where fronts are wide.
 _SCALES_SHARE = 0.03
 # Cutting a part in two takes this share of the surface of a ball of one half's size. That is 0.5 in a strip, and a
@@ -92,8 +96,10 @@ def _cost(job: Job, work: Work, states: float, transitions: float, held: float, 
     seconds = work.seconds * solves_needed(min(job.states, _MOST_STATES), job.tol)
     seconds += _CALL_SECONDS + _STATE_SECONDS * states + _TRANSITION_SECONDS * transitions
     # An irregular chain may need far less than its shape suggests, so only the symbolic phase may refuse its factor.
-    needed = held + work.bytes * job.formulation.mesh().regular
-    return Cost(seconds, needed, reason, fallback_bytes=held + work.bytes + work.wide_bytes - needed)
+    regular = job.formulation.mesh().regular
+    needed = held + work.bytes * regular
+    most = held + (work.bytes + work.wide_bytes) * (1 if regular else _IRREGULAR_RESERVE)
+    return Cost(seconds, needed, reason, fallback_bytes=most - needed)
 
 
 def _is_inspected(job: Job, mesh: Mesh) -> bool:
@@ -211,4 +217,6 @@ def _dissected(states: float, cut: Callable[[float], float], ranks: int = 1) -> 
     seconds = own @ front_seconds(pivots, borders) + _DISSECTION_SECONDS * states / ranks
     # Of those levels' fronts, a rank keeps one.
     multipliers = (own * each)[~forgotten & (parts >= ranks)].sum() + each[parts < ranks].max(initial=0)
-    return _work(float(seconds), float(multipliers), float((pivots + borders).max()))
+    largest = float((pivots + borders).max())
+    work = _work(float(seconds), float(multipliers), largest)
+    return dataclasses.replace(work, wide_bytes=work.wide_bytes + 16 * _MESSAGE_COPIES * largest**2 * (ranks > 1))

@@ -14,12 +14,15 @@ from ddqueue.methods.general.direct.fronts import Fronts, Layout, front_flops, f
 from ddqueue.methods.general.direct.memory import refusal, require_memory
 from ddqueue.methods.general.direct.rounding import reducible
 from ddqueue.methods.progress import REPORT_SECONDS, Report, unreported
+from ddqueue.parallel.memory import release_freed_memory
 
 _OUT_OF_MEMORY = 1
 # A shorter elimination is over before anybody would watch or interrupt it.
 _WATCHED_FROM_SECONDS = 0.1
 # In a shorter one, BLAS's threads would not win back the time that scipy.linalg takes to load.
 _BLAS_FROM_SECONDS = 2.0
+# Larger factors get pages of their own, so what the search for an order has freed would only add to the peak.
+_RELEASED_FROM_BYTES = 2e7
 
 
 class Wide(NamedTuple):
@@ -48,6 +51,8 @@ class Elimination:
     def __init__(self, fronts: Fronts, remainders: Sequence[Wide] = (), report: Report = unreported) -> None:
         self._layout, self._states = Layout(fronts, may_forget=not remainders), fronts.graph.states
         layout, self._kept = self._layout, fronts.graph.kept_count
+        if layout.bytes > _RELEASED_FROM_BYTES:
+            release_freed_memory()
         spare_bytes = require_memory(layout.bytes, self._states, layout.exponent_bytes)
         # Exponents get what memory is spare. Their pages are touched only if a front needs them.
         scales = int(min(spare_bytes / 8 - layout.front - layout.stack, layout.multipliers + layout.stride))
