@@ -130,6 +130,7 @@ def _watched(factorise: Callable[[], int], factor: kernels.Struct, tick: Callabl
     with futures.ThreadPoolExecutor(1) as pool:
         try:
             outcome = pool.submit(factorise)
+            tick()
             while futures.wait([outcome], REPORT_SECONDS).not_done:
                 tick()
         except BaseException:
