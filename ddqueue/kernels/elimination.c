@@ -134,9 +134,17 @@ INLINE void push_remainder(const Factor *factor, int32_t block, Matrix rest, int
 {
     factor->is_wide[block] = rest.exponents;
     Matrix remainder = remainder_of(factor, block, size);
-    copy_rows(remainder, rest, size, size);
-    for (int64_t i = 0; rest.exponents && i < size; i++)
-        memcpy(corner(remainder, i, 0).exponents, corner(rest, i, 0).exponents, (size_t)size * sizeof(int64_t));
+    bool wide = rest.exponents;
+    for (int64_t i = 0; i < size; i++)
+        for (int64_t j = 0; j < size; j += LANES) {
+            int64_t from = i * rest.stride + j, to = i * size + j;
+            if (size > CACHED_FRONT && i + 2 < size) {
+                fetch(rest, from + 2 * rest.stride, wide);
+                fetch(remainder, to + 2 * size, wide);
+            }
+            VECTOR_AT(remainder.values + to) = VECTOR_AT(rest.values + from);
+            if (wide) MASK_AT(remainder.exponents + to) = MASK_AT(rest.exponents + from);
+        }
 }
 
 static int process(Factor *factor, int32_t block, bool hand_on)

@@ -97,6 +97,10 @@ INLINE void add_child(const Factor *factor, int32_t block, Matrix rates, int64_t
             Mask chosen = piece.picks >= 0;
             for (int64_t a = first; a < end; a++) {
                 int64_t from = a * child.border + piece.offset, to = rows[a] * rates.stride + piece.column;
+                if (a + step < child.border) {
+                    fetch(remainder, from + step * child.border, from_wide);
+                    fetch(rates, rows[a + step] * rates.stride + piece.column, wide);
+                }
                 Vector values = only(chosen, (Vector)shuffled(MASK_AT(remainder.values + from), piece.picks));
                 if (from_wide) {
                     Mask exponents = shuffled(MASK_AT(remainder.exponents + from), piece.picks);

@@ -54,6 +54,13 @@ INLINE Matrix corner(Matrix matrix, int64_t row, int64_t column)
     return (Matrix){matrix.values + offset, matrix.exponents ? matrix.exponents + offset : NULL, matrix.stride};
 }
 
+/* The rows of a large front are too short and too far apart for the processor to see the next one coming. */
+INLINE void fetch(Matrix matrix, int64_t entry, const bool wide)
+{
+    __builtin_prefetch(matrix.values + entry);
+    if (wide) __builtin_prefetch(matrix.exponents + entry);
+}
+
 INLINE Mask lane_numbers(void)
 {
     static const int64_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};

@@ -14,6 +14,8 @@
 #include "elimination_product.h"
 
 #define WIDEST_PANEL 128
+/* The rows of `in` are asked for so many before their turn. */
+#define FETCHED_AHEAD 6
 /* A term below 2^-53 of a sum is lost in rounding. Two factors are each below twice their power of two, and one
  * more bit covers the rounding of the bound. */
 #define ABSORBED_BITS (53 + 2 + 1)
@@ -70,6 +72,8 @@ static void load_wide(const Panel *panel, Matrix rates)
     }
     for (int64_t i = 0; i < panel->others; i++) {
         Matrix row = corner(rates, width + i, 0);
+        for (int64_t j = 0; j < width + LANES && i + FETCHED_AHEAD < panel->others; j += LANES)
+            fetch(row, FETCHED_AHEAD * row.stride + j, true);
         panel->in_exponents[i] = largest_exponent(row.exponents, width);
         scale_row(corner(panel->in, i, 0).values, row, width, panel->in_exponents[i]);
     }
