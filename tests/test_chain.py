@@ -79,6 +79,19 @@ def test_a_wrong_weight_shows_between_any_two_of_a_thousand_wells(either_way):
         assert weigh_wells(chain, logs).doubt(Team(), logs, chain.imbalance(logs)) > 1e-6
 
 
+@pytest.mark.parametrize("roughness", [0, 1e-3])
+@pytest.mark.parametrize("steps", [30, 3000])
+def test_a_wrong_weight_shows_in_full_beyond_a_long_level_pass(either_way, steps, roughness):
+    well = np.array([0.0, -10, -20, -10, 0])
+    energy = np.concatenate([well, roughness * np.random.default_rng(0).standard_normal(steps), well])
+    states = np.arange(len(energy))
+    sources, targets = np.append(states[:-1], states[1:]), np.append(states[1:], states[:-1])
+    chain = chain_of(len(energy), sources, targets, np.exp(np.minimum(energy[sources] - energy[targets], 0)))
+    passed = np.append(0, np.cumsum(np.exp(np.maximum(energy[:-1], energy[1:]))))
+    logs = -energy + 1e-6 * passed / passed[-1]
+    assert weigh_wells(chain, logs).doubt(Team(), logs, chain.imbalance(logs)) > 1e-6
+
+
 @pytest.mark.parametrize(("groups", "offset"), [(20, 0), (20, -2e6), (900, 0)])
 def test_flows_between_groups_over_the_whole_range_of_rates(either_way, groups, offset):
     random, size = np.random.default_rng(0), 2000

@@ -102,9 +102,11 @@ int64_t count_peaks(int64_t rows, const int32_t pointers[rows + 1], const int32_
 /* In what follows, an entry's flow is rates[entry] * exp(logs[column]); or without rates, exp(logs[entry]). */
 
 /* Joins each row to the column of its largest flow, unless that is not among the rows. Of equal flows only the first
- * is taken, or a ridge would join the wells on both its sides. Labels the basins from 0, and returns their number. */
+ * is taken, or a ridge would join the wells on both its sides. Labels the basins from 0, and returns their number.
+ * `parents` are the rows joined to, with one row of each basin as its own parent, and `heights` are those log flows. */
 int64_t label_basins(int64_t rows, const int32_t pointers[rows + 1], const int32_t columns[pointers[rows]],
-                     const double *rates /* or NULL */, const double *logs, int32_t labels[rows])
+                     const double *rates /* or NULL */, const double *logs, int32_t labels[rows], int32_t parents[rows],
+                     double heights[rows])
 {
     for (int32_t state = 0; state < rows; state++) labels[state] = state;
     for (int32_t state = 0; state < rows; state++) {
@@ -115,7 +117,10 @@ int64_t label_basins(int64_t rows, const int32_t pointers[rows + 1], const int32
             feeder = flow > largest ? columns[entry] : feeder;
             largest = flow > largest ? flow : largest;
         }
-        if (feeder < rows) unite(labels, root_of(labels, state), root_of(labels, feeder));
+        const int32_t root = root_of(labels, state), other_root = feeder < rows ? root_of(labels, feeder) : root;
+        unite(labels, root, other_root);
+        parents[state] = root == other_root ? state : feeder;
+        heights[state] = largest;
     }
     int32_t count = 0;
     for (int32_t state = 0; state < rows; state++) labels[state] = labels[state] == state ? count++ : labels[labels[state]];

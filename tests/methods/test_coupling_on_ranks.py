@@ -12,7 +12,7 @@ def weigh_two_flat_wells():
     """Noise breaks the flat wells into many basins. Returns the errors found, and how many basins were gathered."""
     team, gathered, weigh = Team(launch.world()), [], coupling._weigh
     coupling._GATHERED_BASINS = 100
-    coupling._weigh = lambda count, *links: gathered.append(count) or weigh(count, *links)
+    coupling._weigh = lambda links, *rest: gathered.append(links.count) or weigh(links, *rest)
     events = [Event(change={"x": step}, rate=f"1e-20 if x == {edge} else 1") for step, edge in ((1, 29), (-1, 30))]
     events += [Event(change={"y": step}, rate=1) for step in (1, -1)]
     chain = Events({"x": (0, 99), "y": (0, 99)}, events)._formulation.build(team)

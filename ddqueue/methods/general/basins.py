@@ -13,6 +13,36 @@ from ddqueue.numerics.plain_weights import plain_weights
 
 # A table of so many pairs of groups stays in the cache. Its kernel takes logarithms up to this size.
 _TABULATED_PAIRS, _LARGEST_TABULATED_LOG = 1 << 19, 1e6
+# A way is level while its log flow has risen less than this. Phases go up and down, so its first steps do not count.
+_LEVEL_RISE, _FIRST_STEPS = 2.0, 4
+
+
+@dataclass(frozen=True)
+class Basins:
+    """Each point has its basin's label, its strongest feeder as its parent, and that log flow as its height.
+
+    One point of each basin is its own parent.
+    """
+
+    count: int
+    labels: Ints
+    parents: Ints
+    heights: Floats
+
+    def longest_level_way(self, ceiling: float) -> int:
+        """About the most steps from parent to parent with hardly any rise, from below a height. By pointer doubling."""
+        steps, ahead, heights = 1, self.parents, self.heights
+        while steps < _FIRST_STEPS:
+            steps, ahead = 2 * steps, ahead.take(ahead)
+        on_way = (heights < ceiling) & (heights.take(ahead) - heights < _LEVEL_RISE)
+        on_way &= self.parents.take(ahead) != ahead
+        points = np.flatnonzero(on_way)
+        while len(points):
+            halfway = ahead[points]
+            ends = ahead[halfway]
+            going = on_way[halfway] & (heights[ends] - heights[points] < _LEVEL_RISE)
+            steps, ahead[points], on_way[points], points = 2 * steps, ends, going, points[going]
+        return steps
 
 
 @dataclass(frozen=True)
@@ -47,17 +77,24 @@ class Flows:
     def _log_flows(self) -> Floats:
         return self.logs if self.rates is None else np.log(self.rates) + self.logs[self.sources]
 
-    def basins(self) -> tuple[int, Ints]:
-        """Joins each point to its strongest feeder, unless that lies on another rank: their number, and the labels."""
+    def basins(self) -> Basins:
+        """Joins each point to its strongest feeder, unless that lies on another rank."""
         if kernels.load("plateaus") is not None:
-            labels = np.empty(self.count, np.int32)
-            return kernels.run("plateaus", "label_basins", *self._arguments, labels), labels
-        flows, targets, first = self._log_flows(), self.targets, self.pointers[:-1]
+            labels, parents, heights = (
+                np.empty(self.count, np.int32),
+                np.empty(self.count, np.int32),
+                np.empty(self.count),
+            )
+            count = kernels.run("plateaus", "label_basins", *self._arguments, labels, parents, heights)
+            return Basins(count, labels, parents, heights)
+        flows, targets, first, points = self._log_flows(), self.targets, self.pointers[:-1], np.arange(self.count)
         strongest = np.flatnonzero(flows == np.maximum.reduceat(flows, first)[targets]) if self.count else first
         # Of equally strong feeders only one is taken, or a ridge would join the wells on both its sides.
-        strongest = strongest[np.searchsorted(targets[strongest], np.arange(self.count))]
-        own = strongest[self.sources[strongest] < self.count]
-        return components(self.count, self.sources[own], targets[own])
+        strongest = strongest[np.searchsorted(targets[strongest], points)]
+        feeders = np.where(self.sources[strongest] < self.count, self.sources[strongest], points)
+        cycles = components(self.count, points, feeders, "strong")[1]
+        parents = np.where(cycles[feeders] == cycles, points, feeders)
+        return Basins(*components(self.count, points, feeders), parents, flows[strongest])
 
     def between(self, count: int, labels: Ints) -> "Flows":
         """The flows between groups, given each source's group. The own points' groups are the first `count`."""
@@ -124,9 +161,9 @@ def _stationary(rates: Floats) -> Floats:
     return weights
 
 
-def components(count: int, first: Ints, second: Ints) -> tuple[int, Ints]:
+def components(count: int, first: Ints, second: Ints, connection: str = "weak") -> tuple[int, Ints]:
     """The connected parts of the graph with these edges."""
     from scipy.sparse.csgraph import connected_components
 
     graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False) if count else (0, first)
+    return connected_components(graph, connection=connection) if count else (0, first)

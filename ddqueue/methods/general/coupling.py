@@ -20,6 +20,10 @@ from ddqueue.parallel.team import Route, Team, owners
 
 # One cut across a wide barrier sees only a part of the error in the weights on its two sides.
 WELL_MARGIN = 20.0
+# Along a level pass the error is spread over all the steps, so it counts so many times for each, beyond its rounding.
+_MARGIN_PER_STEP, _ROUNDING = 2.0, 1e-14
+# A pass lies this far below the largest flow, as a logarithm. A higher one couples the wells too well to hide much.
+_PASS_DEPTH = 8.0
 # Far from balance, the flows between wells saturate: a well that is e³⁵ too light may show as e⁶.
 LARGEST_MEASURABLE = 0.1
 _FEW_BASINS = 200
@@ -31,10 +35,18 @@ _WEAKEST_LINK, _THICKNESS = -7.0, 3.0
 
 @dataclass(frozen=True)
 class Weights:
-    """For each own state: how far its basin's log weight is from balance, and a step towards it."""
+    """For each own state: how far its basin's log weight is from balance, and a step towards it.
+
+    `pass_length` is the most steps of a level pass that may lie between two wells.
+    """
 
     errors: Floats
     corrections: Floats
+    pass_length: int
+
+    def likely_errors(self, run: slice = slice(None)) -> Floats:
+        errors = self.errors[run]
+        return np.maximum(WELL_MARGIN * errors, _MARGIN_PER_STEP * self.pass_length * (errors - _ROUNDING))
 
     def doubt(self, team: Team, logs: Floats, imbalance: Floats) -> float:
         """The relative error that the wells' weights leave in every state. Collective.
@@ -46,7 +58,7 @@ class Weights:
         for run in runs(len(logs)):
             rounding = 4 * np.finfo(float).eps * (peak - logs[run])
             doubts.append(
-                np.maximum(WELL_MARGIN * (self.errors[run] - rounding), np.abs(imbalance[run]) - rounding).max()
+                np.maximum(self.likely_errors(run) - WELL_MARGIN * rounding, np.abs(imbalance[run]) - rounding).max()
             )
         return team.largest(np.array(doubts))
 
@@ -57,10 +69,12 @@ def weigh_wells(chain: Chain, logs: Floats) -> Weights | None:
     if not chain.team.any(kernels.load("plateaus") is None) and _has_one_well(chain, extended):
         return None
     team, flows = chain.team, Flows(chain.inflow.indptr, chain.inflow.indices, extended, chain.inflow.data)
-    count, basin = flows.basins()
+    basins = flows.basins()
+    count, basin, ceiling = basins.count, basins.labels, team.largest(basins.heights) - _PASS_DEPTH
     starts, imbalances, previous = team.starts(count), np.zeros(count), np.inf
     if starts[-1] == 1:
         return None
+    pass_length = basins.longest_level_way(ceiling)
     # Each first basin's group.
     group: Ints = np.arange(count)
     while True:
@@ -69,17 +83,17 @@ def weigh_wells(chain: Chain, logs: Floats) -> Weights | None:
         if team.size == 1 or total <= _GATHERED_BASINS + 8 * team.size or total > 0.9 * previous:
             break
         imbalances = np.maximum(imbalances, _imbalances(team, starts, links, numbers)[group])
-        count, joined = links.basins()
-        group, starts, previous = joined[group], team.starts(count), total
+        basins = links.basins()
+        count, group, pass_length = basins.count, basins.labels[group], pass_length + basins.longest_level_way(ceiling)
+        starts, previous = team.starts(count), total
     if team.size > 1:
         links = Flows.listed(total, *map(team.concatenate, (numbers[links.sources], links.targets + first, links.logs)))
-    errors, corrections = _weigh(total, links)
-    group = group + first
+    weights, group = _weigh(links, team.max(pass_length), ceiling), group + first
     # Weights matter relative to the likeliest basin.
     peak = (float(logs.max()), int(group[basin[logs.argmax()]])) if chain.owned else (-np.inf, 0)
-    corrections -= corrections[max(team.allgather(peak))[1]]
-    errors = np.maximum(np.maximum(errors, np.abs(corrections))[group], imbalances)
-    return Weights(errors.take(basin), corrections[group].take(basin))
+    corrections = weights.corrections - weights.corrections[max(team.allgather(peak))[1]]
+    errors = np.maximum(np.maximum(weights.errors, np.abs(corrections))[group], imbalances)
+    return Weights(errors.take(basin), corrections[group].take(basin), weights.pass_length)
 
 
 def _links(chain: Chain, flows: Flows, count: int, basin: Ints, first: int) -> tuple[Flows, Ints]:
@@ -129,12 +143,12 @@ def _has_one_well(chain: Chain, logs: Floats) -> bool:
     return components(total, *np.divmod(pairs, total))[0] == 2
 
 
-def _weigh(count: int, links: Flows) -> tuple[Floats, Floats]:
+def _weigh(links: Flows, pass_length: int, ceiling: float) -> Weights:
     """For each basin, the largest imbalance of a group that holds it, and the correction of the last groups."""
-    errors, group = np.zeros(count), np.arange(count)
-    while count > _FEW_BASINS:
+    errors, group = np.zeros(links.count), np.arange(links.count)
+    while (count := links.count) > _FEW_BASINS:
         imbalance = log_sums(links.targets, links.logs, count) - log_sums(links.sources, links.logs, count)
-        errors = np.maximum(errors, np.abs(imbalance)[group])
-        count, basin = links.basins()
-        group, links = basin[group], links.between(count, basin)
-    return errors, links.corrections()[group]
+        errors, basins = np.maximum(errors, np.abs(imbalance)[group]), links.basins()
+        group, links = basins.labels[group], links.between(basins.count, basins.labels)
+        pass_length += basins.longest_level_way(ceiling)
+    return Weights(errors, links.corrections()[group], pass_length)
