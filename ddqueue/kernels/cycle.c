@@ -5,8 +5,6 @@
 
 #include "level.h"
 
-#define OWN(array) FLOATS(array, slice * SLICE)
-
 /* Σ share[i,j] · x[j] over one triangle. */
 INLINE Floats product(const Level *level, const int32_t *triangle, int64_t slice, const float *x)
 {
@@ -114,17 +112,12 @@ CLONED static void prolong(const Level *given, int from_zero)
     }
 }
 
-/* A small shift lets a large constant into x. It means nothing, and would use up the digits of a float. */
 CLONED static void solve_coarsest(const Level *level)
 {
     const int64_t n = level->rows;
     const double *restrict columns = level->factors;
     double *restrict x = level->factors + n * n;
-    int64_t heaviest = 0;
-    for (int64_t i = 0; i < n; i++) {
-        x[i] = level->f[i];
-        if (level->log_mass[i] > level->log_mass[heaviest]) heaviest = i;
-    }
+    for (int64_t i = 0; i < n; i++) x[i] = level->f[i];
     for (int64_t j = 0; j < n; j++) {
         const double known = x[j];
         for (int64_t i = j + 1; i < n; i++) x[i] += columns[j * n + i] * known;
@@ -133,7 +126,7 @@ CLONED static void solve_coarsest(const Level *level)
         const double known = x[j] *= columns[j * n + j];
         for (int64_t i = 0; i < j; i++) x[i] += columns[j * n + i] * known;
     }
-    for (int64_t i = 0; i < n; i++) level->x[i] = (float)(x[i] - x[heaviest]);
+    for (int64_t i = 0; i < n; i++) level->x[i] = (float)x[i];
 }
 
 /* Each level must smooth after its correction, and the first before it too unless it starts from zero. */

@@ -8,7 +8,7 @@
  * wavefronts are wide enough to sort by length, or else at a size that still fits the cache. */
 #define SHORTEST_RUN 8192
 #define LONGEST_RUN 1048576
-#define WIDE_WAVEFRONT 1024
+#define WIDE_WAVEFRONT 256
 #define LENGTH_CLASSES 16
 
 INLINE int32_t smaller(int32_t a, int32_t b) { return a < b ? a : b; }
@@ -108,40 +108,41 @@ static int longest_dependence(const Level *level, int64_t slice)
 /* The column from which those of one step follow one another, or −1. Any column will do for a slot that only fills up. */
 INLINE int32_t find_run(const Level *level, int32_t first_row, const int32_t *columns)
 {
-    int32_t least = INT32_MAX, most = INT32_MIN;
-    EACH_LANE {
-        const int32_t start = columns[lane] - lane, is_real = start != first_row;
-        least = smaller(least, is_real ? start : INT32_MAX);
-        most = larger(most, is_real ? start : INT32_MIN);
-    }
-    return least == most && least >= 0 && least + SLICE <= level->width ? least : -1;
+    const Indices offsets = INDICES(columns, 0) - LANE_NUMBERS - first_row;
+    const int32_t offset = any_bits(offsets), start = (int32_t)((uint32_t)first_row + offset);
+    const bool agree = !any_bits((offsets != 0) & (offsets != offset));
+    return agree & (offset != 0) & (start >= 0) & (start <= level->width - SLICE) ? start : -1;
 }
 
 /* Sets the level's columns, runs and passes, and each entry's slot. `places` has those of the ghosts too. */
-CLONED void fill_slices(Level *level, const int32_t pointers[level->rows + 1], const int32_t columns[pointers[level->rows]],
-                        const int32_t order[level->rows], const int32_t places[level->rows], int32_t slots[pointers[level->rows]])
+CLONED void fill_slices(const Level *given, const int32_t pointers[given->rows + 1], const int32_t columns[pointers[given->rows]],
+                        const int32_t order[given->rows], const int32_t places[given->rows], 
+                        int32_t slots[pointers[given->rows]] /* or NULL */)
 {
+    const Level copy = *given, *level = &copy;
     const int32_t rows = (int32_t)level->rows;
     int32_t *restrict stored = level->columns;
     EACH_SLICE(level) {
         const int32_t first = (int32_t)(slice * SLICE);
         int depends = 0;
-        EACH_STEP(level, slice) EACH_LANE stored[slot + lane] = first + lane;
+        EACH_STEP(level, slice) INDICES(stored, slot) = first + LANE_NUMBERS;
         for (int32_t lane = 0; lane < SLICE && first + lane < rows; lane++) {
             const int32_t row = order[first + lane], end = pointers[row + 1];
+            FETCH_AHEAD(columns, pointers, order, first + lane, rows)
             int32_t below = level->lower[slice] + lane, above = level->upper[slice] + lane;
             for (int32_t k = pointers[row]; k < end; k++) {
                 const int32_t is_above = (columns[k] > row) & (columns[k] < rows), place = places[columns[k]];
-                slots[k] = is_above ? above : below;
-                stored[slots[k]] = place;
+                const int32_t slot = is_above ? above : below;
+                stored[slot] = place;
+                if (slots) slots[k] = slot;
                 above += SLICE * is_above;
                 below += SLICE * !is_above;
                 depends |= (uint32_t)(place - first) < SLICE;
             }
         }
-        EACH_STEP(level, slice) level->runs[slot / SLICE] = find_run(level, first, stored + slot);
         level->passes[slice] = depends ? longest_dependence(level, slice) : 1;
     }
+    EACH_SLICE(level) EACH_STEP(level, slice) level->runs[slot / SLICE] = find_run(level, (int32_t)(slice * SLICE), stored + slot);
 }
 
 /* The search for a transposed entry ends after this many steps. In a longer row, each entry is too small to matter. */
@@ -152,16 +153,18 @@ CLONED void find_mirrors(const Level *given)
 {
     const Level copy = *given, *level = &copy;
     const int32_t none = (int32_t)level->slots + DISCARDED;
-    EACH_SLICE(level) EACH_STEP_IN(level->lower, slice)
-        for (int32_t lane = 0, row = (int32_t)(slice * SLICE); lane < SLICE; lane++, row++) {
-            const uint32_t column = level->columns[slot + lane];
-            int32_t found = none;
-            if (column < (uint32_t)row) {
-                const int32_t *upper = level->upper + column / SLICE, end = smaller(upper[1] - upper[0], MIRROR_SEARCH * SLICE) + upper[0];
-                for (int32_t other = upper[0] + column % SLICE; other < end; other += SLICE) found = level->columns[other] == row ? other : found;
-            }
-            level->mirrors[slot + lane] = found;
+    EACH_SLICE(level) EACH_STEP_IN(level->lower, slice) {
+        const Indices rows = (int32_t)(slice * SLICE) + LANE_NUMBERS, columns = INDICES(level->columns, slot), real = columns < rows;
+        const Indices slices = (real & columns) / SLICE, ends = real & gather_indices(level->upper + 1, slices);
+        Indices others = gather_indices(level->upper, slices) + (columns & (SLICE - 1)), found = none + (Indices){0};
+        for (int step = 0; step < MIRROR_SEARCH; step++, others += SLICE) {
+            const Indices open = (others < ends) & (found == none);
+            if (!any_bits(open)) break;
+            const Indices hit = open & (gather_indices(level->columns, others & open) == rows);
+            found = (hit & others) | (~hit & found);
         }
+        INDICES(level->mirrors, slot) = found;
+    }
 }
 
 INLINE int32_t steps_of(const Level *level, int64_t slice)
@@ -169,50 +172,82 @@ INLINE int32_t steps_of(const Level *level, int64_t slice)
     return (level->lower[slice + 1] - level->lower[slice] + level->upper[slice + 1] - level->upper[slice]) / SLICE;
 }
 
+/* Fetches the links of a later slice. */
+INLINE void fetch_links(const Level *level, const int32_t *links, const int32_t *starts, int64_t slice)
+{
+    if ((slice += 4) >= level->slices) return;
+    for (int64_t row = slice * SLICE, steps = steps_of(level, slice); row < (slice + 1) * SLICE; row++) {
+        __builtin_prefetch(links + starts[row]);
+        __builtin_prefetch(links + starts[row] + steps);
+    }
+}
+
 /* The CSR pattern of `count` aggregates, where `aggregates` covers a whole vector and numbers the ghosts' from `count`
  * up to `width`. Returns the number of its entries.
  *
  * The fine rows are first copied to `links` aggregate by aggregate, each from its `starts`, since a row's slots lie far
- * apart in memory. Each link ends as the number of its coarse entry, or −1 within an aggregate. */
-CLONED int64_t link_aggregates(const Level *level, const int32_t aggregates[level->width], int64_t count, int64_t width,
-                               int32_t pointers[count + 1], int32_t columns[level->slots], int32_t links[level->slots],
-                               int32_t starts[level->slices * 8], int32_t scratch[count + 1 + width])
+ * apart in memory. Each link ends as the number of its coarse entry, counted from 1, or 0 within an aggregate. */
+CLONED int64_t link_aggregates(const Level *given, const int32_t aggregates[given->width], int64_t count, int64_t width,
+                               int32_t pointers[count + 1], int32_t columns[given->slots + 1], int32_t links[given->slots],
+                               int32_t starts[given->slices * 8], int32_t scratch[count + 1 + width])
 {
+    const Level copy = *given, *level = &copy;
     int32_t *ends = scratch, *latest = ends + count + 1, used = 0;
     memset(ends, 0, (count + 1) * sizeof *ends);
     memset(latest, -1, width * sizeof *latest);
-    EACH_SLICE(level) for (int lane = 0; lane < SLICE; lane++) ends[aggregates[slice * SLICE + lane] + 1] += steps_of(level, slice);
-    for (int64_t own = 0; own < count; own++) ends[own + 1] += ends[own];
     EACH_SLICE(level) {
         const int32_t steps = steps_of(level, slice);
         for (int64_t row = slice * SLICE; row < (slice + 1) * SLICE; row++) {
-            int32_t *link = links + (starts[row] = ends[aggregates[row]]);
-            ends[aggregates[row]] += steps;
-            EACH_ENTRY(level, row) *link++ = aggregates[level->columns[entry]];
+            starts[row] = ends[aggregates[row] + 1];
+            ends[aggregates[row] + 1] += steps;
+        }
+    }
+    for (int64_t own = 0; own < count; own++) ends[own + 1] += ends[own];
+    for (int64_t row = 0; row < level->slices * SLICE; row++) starts[row] += ends[aggregates[row]];
+    EACH_SLICE(level) {
+        int32_t *firsts = starts + slice * SLICE, *link = links;
+        fetch_links(level, links, starts, slice);
+        EACH_STEP(level, slice) {
+            for (int lane = 0; lane < SLICE; lane++) link[firsts[lane]] = aggregates[level->columns[slot + lane]];
+            link++;
         }
     }
     pointers[0] = 0;
     for (int32_t own = 0, k = 0; own < count; own++) {
-        for (const int32_t first = used, end = ends[own]; k < end; k++) {
-            const int32_t other = links[k];
-            if (other != own && latest[other] < first) columns[latest[other] = used++] = other;
-            links[k] = other == own ? -1 : latest[other];
+        /* Nothing here branches, since no processor could foresee which links are new. */
+        latest[own] = INT32_MAX;
+        for (const int32_t first = used, end = ends[own + 1]; k < end; k++) {
+            const int32_t other = links[k], known = latest[other], is_new = known < first;
+            const int32_t entry = latest[other] = known + ((used - known) & -is_new);
+            columns[used] = other;
+            used += is_new;
+            links[k] = (entry + 1u) & -(other != own);
         }
+        latest[own] = -1;
         pointers[own + 1] = used;
     }
     return used;
 }
 
 /* Sets each slot's slot on the coarse level, from the links and the `slots` of the coarse entries. */
-CLONED void link_slots(const Level *level, const int32_t links[level->slots], const int32_t starts[level->slices * 8],
-                       const int32_t *slots, int32_t coarse_slots[level->slots])
+CLONED void link_slots(const Level *given, int32_t links[given->slots], const int32_t starts[given->slices * 8],
+                       const int32_t *slots, int32_t coarse_slots[given->slots])
 {
+    const Level copy = *given, *level = &copy;
     const int32_t discarded = (int32_t)level->coarse->slots;
-    for (int64_t row = 0; row < level->slices * SLICE; row++) {
-        const int32_t *link = links + starts[row];
-        EACH_ENTRY(level, row) {
-            coarse_slots[entry] = *link < 0 ? discarded + (int32_t)(entry % DISCARDED) : slots[*link];
-            link++;
+    for (int64_t k = 0; k < level->slots; k++) links[k] = slots[links[k] - (links[k] > 0)] | -(links[k] == 0);
+    EACH_SLICE(level) {
+        const int32_t *link = links;
+        fetch_links(level, links, starts, slice);
+        EACH_STEP(level, slice) {
+            const Indices found = gather_indices(link++, INDICES(starts, slice * SLICE)), inner = found < 0;
+            INDICES(coarse_slots, slot) = (inner & (discarded + (int32_t)(slot % DISCARDED) + LANE_NUMBERS)) | (~inner & found);
         }
     }
+}
+
+/* Adds each state's number of `members`, or else 1, to its aggregate's. */
+void count_members(const Level *level, const float members[level->rows] /* or NULL */, float totals[level->coarse->rows])
+{
+    for (int64_t i = 0; i < level->rows; i++) totals[level->aggregates[i]] += members ? members[i] : 1;
 }

@@ -30,7 +30,8 @@ typedef struct Level {
     float *shares, *f, *x;
     float *inverse_pivots, *fill;         /* the smoother's pivots, and how far each lies below the diagonal */
     float *change, *late_change;          /* what the last smoothing added to x: in all, and in its backward sweep */
-    double *log_mass;                     /* of the flow through each state */
+    double *log_mass;                     /* a state's mass is the flow through it, kept as a logarithm, */
+    float *occupancy;                     /* or else its occupancy (see occupancy.c) */
     const int32_t *aggregates;            /* each row's row on the coarse level */
     const int32_t *coarse_slots;          /* each slot's slot there */
     float *weights;                       /* each row's share of its aggregate's mass */
@@ -43,6 +44,7 @@ typedef struct Level {
 } Level;
 
 #define EACH_SLICE(level) for (int64_t slice = 0; slice < (level)->slices; slice++)
+#define OWN(array) FLOATS(array, slice * SLICE)
 /* Kept as a loop, which compilers vectorise more reliably than eight statements. */
 #define EACH_LANE _Pragma("GCC unroll 1") for (int lane = 0; lane < SLICE; lane++)
 /* `slot` is that of a slice's first row at each step, in one triangle or in both. */
@@ -59,6 +61,11 @@ typedef struct Level {
 INLINE Floats gather(const float *x, const int32_t *places)
 {
     return (Floats){x[places[0]], x[places[1]], x[places[2]], x[places[3]], x[places[4]], x[places[5]], x[places[6]], x[places[7]]};
+}
+
+INLINE Indices gather_indices(const int32_t *x, Indices places)
+{
+    return (Indices){x[places[0]], x[places[1]], x[places[2]], x[places[3]], x[places[4]], x[places[5]], x[places[6]], x[places[7]]};
 }
 
 INLINE Doubles gather_doubles(const double *x, const int32_t *places)
@@ -81,8 +88,23 @@ INLINE void double_sources(const Level *level, const double *x, int64_t slot, Do
     else EACH_HALF found[half] = gather_doubles(x, level->columns + slot + lane);
 }
 
-/* Writes a small level's entries to matrix[j · rows + i], for the entry of row i and column j. */
-#define FILL_DENSE(level, values, matrix) \
+/* Rows that are stored side by side lie apart in a CSR pattern. This fetches the entries of a later place's row. */
+#define FETCH_AHEAD(entries, pointers, order, place, rows) \
+    if ((place) + 64 < (rows)) { \
+        __builtin_prefetch((pointers) + (order)[(place) + 64]); \
+        __builtin_prefetch((entries) + (pointers)[(order)[(place) + 32]]); \
+        __builtin_prefetch((entries) + (pointers)[(order)[(place) + 32] + 1]); \
+    }
+
+INLINE Floats row_sums(const Level *level, int64_t slice)
+{
+    Floats sums = {0};
+    EACH_STEP(level, slice) sums += FLOATS(level->shares, slot);
+    return sums;
+}
+
+/* Writes the `value` of each `entry` of a small level to matrix[j · rows + i], for the entry of row i and column j. */
+#define FILL_DENSE(level, value, matrix) \
     for (int64_t row = 0; row < (level)->rows; row++) \
         EACH_ENTRY(level, row) \
-            if ((level)->columns[entry] != row) (matrix)[(level)->columns[entry] * (level)->rows + row] = (values)[entry]
+            if ((level)->columns[entry] != row) (matrix)[(level)->columns[entry] * (level)->rows + row] = (value)

@@ -1,6 +1,7 @@
 /* The multiplicative cycle, on chains whose rates are kept as logarithms since they may differ by any number of orders. */
 
 #include "level.h"
+#include "packing.h"
 
 /* The logarithm of 0. It is finite, so that differences of it are numbers. */
 #define NOTHING -1e300
@@ -11,6 +12,7 @@
 typedef struct Lumped {
     const Level *level;
     double *log_rates, *log_outflow, *logs;
+    int32_t *places;    /* if log_rates are packed */
     double *scratch;    /* for the longest slice; on a coarse level, also for the slots and for a vector */
     struct Lumped *coarse;
     Callback *exchange; /* fills the ghosts of logs */
@@ -33,12 +35,18 @@ INLINE Doubles log_of(const Lumped *chain, Doubles sum)
     return series_log(sum, DOUBLE_LOG_TERMS);
 }
 
+INLINE const double *step_log_rates(const Lumped *chain, int64_t slot)
+{
+    return chain->places ? unpacked((Packed){chain->places, chain->log_rates}, slot) : chain->log_rates + slot;
+}
+
 /* For the slots of one step, the logarithm of the rate times the source's probability; without `logs`, of the rate. */
 INLINE void log_flows(const Lumped *chain, const Level *level, const double *logs, int64_t slot, Doubles flows[2])
 {
     flows[0] = flows[1] = ALL(0);
     if (logs) double_sources(level, logs, slot, flows);
-    EACH_HALF flows[half] += DOUBLES(chain->log_rates, slot + lane);
+    const double *log_rates = step_log_rates(chain, slot);
+    EACH_HALF flows[half] += DOUBLES(log_rates, lane);
 }
 
 /* Puts the rows of a slice in balance. */
@@ -130,7 +138,7 @@ CLONED static void eliminate(const Lumped *chain)
     const int64_t n = chain->level->rows;
     double *rates = chain->scratch, *logs = chain->logs;
     for (int64_t k = 0; k < n * n; k++) rates[k] = -INFINITY;
-    FILL_DENSE(chain->level, chain->log_rates, rates);
+    FILL_DENSE(chain->level, step_log_rates(chain, slot)[row % SLICE], rates);
     for (int64_t last = n - 1; last > 0; last--) {
         double total = -INFINITY, *out = rates + last * n;
         for (int64_t j = 0; j < last; j++) total = add_logs(total, out[j]);

@@ -19,8 +19,7 @@ CLONED void find_pivots(const Level *given, int64_t heaviest)
     const Level copy = *given, *level = &copy;
     const unsigned mode = flush_subnormals();
     EACH_SLICE(level) {
-        Floats diagonal = {0};
-        EACH_STEP(level, slice) diagonal += FLOATS(level->shares, slot);
+        const Floats diagonal = row_sums(level, slice);
         for (int pass = 0; pass < level->passes[slice]; pass++) {
             Floats fill = {0};
             EACH_STEP_IN(level->lower, slice)
@@ -36,7 +35,7 @@ CLONED void find_pivots(const Level *given, int64_t heaviest)
 }
 
 /* Each state's share of its aggregate's mass, and the coarse level's log masses. */
-INLINE void find_weights(const Level *level)
+CLONED void weigh_by_flow(const Level *level)
 {
     const int32_t *restrict aggregates = level->aggregates;
     const int64_t rows = level->rows, coarse_rows = level->coarse->rows;
@@ -64,7 +63,6 @@ CLONED void coarsen_shares(const Level *given)
     const Level copy = *given, *level = &copy;
     const unsigned mode = flush_subnormals();
     float *restrict coarse_shares = level->coarse->shares;
-    find_weights(level);
     memset(coarse_shares, 0, (level->coarse->slots + DISCARDED) * sizeof(float));
     EACH_SLICE(level)
         EACH_STEP(level, slice) {
@@ -74,15 +72,18 @@ CLONED void coarsen_shares(const Level *given)
     restore_subnormals(mode);
 }
 
+/* A shift this large holds a state at zero. A constant in x means nothing, and would use up the digits of a float. */
+#define PINNED 1e30
+
 /* Dense LU by columns, in which each pivot is the sum of its row and its shift, so that nothing is subtracted.
  * The diagonal holds the inverse pivots. */
-CLONED void factorise_coarsest(const Level *level)
+CLONED void factorise_coarsest(const Level *level, int64_t heaviest)
 {
     const int64_t n = level->rows;
     double *columns = level->factors, *shifts = columns + n * n;
     memset(columns, 0, n * n * sizeof *columns);
-    FILL_DENSE(level, level->shares, columns);
-    for (int64_t i = 0; i < n; i++) shifts[i] = level->shift;
+    FILL_DENSE(level, level->shares[entry], columns);
+    for (int64_t i = 0; i < n; i++) shifts[i] = i == heaviest ? PINNED : level->shift;
     for (int64_t p = 0; p < n; p++) {
         double pivot = shifts[p], *multipliers = columns + p * n;
         for (int64_t j = p + 1; j < n; j++) pivot += columns[j * n + p];

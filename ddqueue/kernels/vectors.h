@@ -9,9 +9,12 @@ typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
 typedef float FourFloats __attribute__((vector_size(16), aligned(4), may_alias));
 typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
 typedef int64_t Integers __attribute__((vector_size(32), aligned(8), may_alias));
+typedef int32_t Indices __attribute__((vector_size(32), aligned(4), may_alias));
 typedef uint64_t Bits __attribute__((vector_size(32)));
 #define FLOATS(array, first) (*(Floats *)((array) + (first)))
 #define DOUBLES(array, first) (*(Doubles *)((array) + (first)))
+#define INDICES(array, first) (*(Indices *)((array) + (first)))
+#define LANE_NUMBERS ((Indices){0, 1, 2, 3, 4, 5, 6, 7})
 #define ALL(value) ((Doubles){0} + (value))
 
 INLINE void store_as_floats(float *place, Doubles values) { *(FourFloats *)place = __builtin_convertvector(values, FourFloats); }
@@ -24,6 +27,17 @@ INLINE Doubles larger_of(Doubles a, Doubles b)
 }
 
 INLINE Doubles smaller_of(Doubles a, Doubles b) { return -larger_of(-a, -b); }
+
+/* The values, or zero where the mask is not set. */
+INLINE Floats where(Indices mask, Floats values) { return (Floats)(mask & (Indices)values); }
+INLINE Floats smaller_floats(Floats a, Floats b) { return (Floats)((Indices)where(a < b, a) | (Indices)where(~(a < b), b)); }
+
+/* The bitwise or of all lanes. */
+INLINE int32_t any_bits(Indices values)
+{
+    const uint64_t pairs = ((Bits)values)[0] | ((Bits)values)[1] | ((Bits)values)[2] | ((Bits)values)[3];
+    return (int32_t)(pairs | pairs >> 32);
+}
 
 /* a · b + c with one rounding. */
 INLINE Doubles fused(Doubles a, Doubles b, Doubles c)

@@ -11,7 +11,7 @@ from ddqueue import Event, Events, Network, Queue, Source
 from ddqueue.methods.driver import choice
 from ddqueue.methods.general import direct, multilevel
 from ddqueue.methods.general.mean_field import mean_field
-from ddqueue.methods.general.multilevel import control
+from ddqueue.methods.general.multilevel import tactics
 from ddqueue.methods.job import Cost
 from ddqueue.methods.registry import METHODS
 
@@ -35,6 +35,28 @@ def test_a_long_bursty_queue_takes_few_steps():
     )
     found = ddqueue.solve(long, "aggregation", options={"max_iterations": 40}).measures["q.mean_wait"]
     assert found == pytest.approx(ddqueue.solve(short, "direct").measures["q.mean_wait"], rel=1e-8, abs=0)
+
+
+def test_a_spill_into_a_light_queue_takes_few_steps():
+    def spill(places):
+        first = Queue(capacity=places, servers=2, arrival_rate=2.5, service_rate=1, overflow=["b"])
+        return Network({"a": first, "b": Queue(capacity=places, servers=2, arrival_rate=0.7, service_rate=1)})
+
+    found = ddqueue.solve(spill(400), "aggregation", options={"max_iterations": 30})
+    np.testing.assert_allclose(found.distribution(), ddqueue.solve(spill(400), "direct").distribution(), rtol=1e-8)
+
+
+def test_a_flow_that_circles_is_solved():
+    size = 700
+    events = [
+        Event({"ill": 1}, lambda s: (0.001 + 2 * s.ill / size) * (size - s.ill - s.immune)),
+        Event({"ill": -1, "immune": 1}, lambda s: 1.0 * s.ill),
+        Event({"immune": -1}, lambda s: 0.1 * s.immune),
+    ]
+    model = Events({"ill": (0, size), "immune": (0, size)}, events, where=f"ill + immune <= {size}")
+    found = ddqueue.solve(model, "aggregation", options={"max_iterations": 90}).marginal("ill")
+    exact = ddqueue.solve(model, "direct").marginal("ill")
+    np.testing.assert_allclose(found[exact > 1e-100], exact[exact > 1e-100], rtol=1e-8)
 
 
 @pytest.mark.parametrize("offset", [0, 50, -50])
@@ -81,7 +103,7 @@ def test_a_named_method_gives_a_range_for_what_rests_on_an_underflow(method):
 
 def test_auto_leaves_a_stalled_iteration_for_a_quicker_method(monkeypatch):
     monkeypatch.setattr(direct, "cost", lambda job: Cost(2 * multilevel.cost(job).seconds, 0.0))
-    monkeypatch.setattr(control, "_ON_BOXES", dataclasses.replace(control._ON_BOXES, patience=-1))
+    monkeypatch.setattr(tactics, "ON_BOXES", dataclasses.replace(tactics.ON_BOXES, patience=-1))
     events = []
     solution = ddqueue.solve(light_tandem(400), progress=events.append)
     assert solution.method == "direct" and any("it stalled" in event.message for event in events)

@@ -9,6 +9,7 @@ import reference
 import support
 import wells
 from awkward import generator
+from scipy import sparse, special
 from support import needs_petsc
 
 import ddqueue
@@ -51,6 +52,25 @@ def test_landscapes(gridded):
     fitted, right = count_right((wells.landscape(seed, gridded) for seed in seeds), INSTALLED)
     assert {"direct", "aggregation", "nested", "sor"} <= set(fitted)
     assert all(right[method] >= 0.75 * len(seeds) for method in set(fitted) - BASELINES), right
+
+
+def wells_beyond_a_level_pass(seed):
+    random = np.random.default_rng(seed)
+    states, width = np.arange(random.integers(100, 700)), random.integers(3, 12)
+    energy = sum(
+        -random.uniform(3, 40) * np.maximum(1 - np.abs(states - centre) / width, 0)
+        for centre in (width, states[-1] - width)
+    )
+    rises = np.diff(energy) / 2
+    rates = sparse.diags([np.exp(-rises), np.exp(rises)], [1, -1], format="csr")
+    labels = {f"at_{state}": [int(state)] for state in (width, len(states) // 2, states[-1] - width)}
+    exact = special.softmax(-energy)
+    model = ddqueue.MarkovChain(rates - sparse.diags(rates @ np.ones(len(states))), layout="rows", labels=labels)
+    return model, {name: exact[state] for name, (state,) in labels.items()}
+
+
+def test_a_long_level_pass_hides_no_error():
+    assert count_right(map(wells_beyond_a_level_pass, range(320, 400)), ["aggregation"])[1]["aggregation"] >= 40
 
 
 def test_stiff_networks():

@@ -14,11 +14,14 @@ from ddqueue import kernels
 from ddqueue.arrays import Ints, Singles
 from ddqueue.chain.chain import Chain
 from ddqueue.methods.decomposition.two_level.stages import Stages
+from ddqueue.methods.general import multilevel
 from ddqueue.methods.general.multilevel.coarsening import Coarsening
 from ddqueue.methods.general.multilevel.control import Control
-from ddqueue.methods.general.multilevel.iterate import Iterate, Tactic
+from ddqueue.methods.general.multilevel.iterate import Iterate
 from ddqueue.methods.general.multilevel.level import Level
 from ddqueue.methods.general.multilevel.newton import Newton
+from ddqueue.methods.general.multilevel.tactics import ON_BOXES, Tactic
+from ddqueue.methods.general.multilevel.weighting import ByOccupancy
 from ddqueue.methods.job import ChainAnswer, Job
 
 # A step with mixed or Neumann blocks can overshoot, so they wait for GMRES, which runs after a step this small.
@@ -29,7 +32,9 @@ _NEUMANN_KRYLOV_STEPS = 30
 _MARGIN, _LEAST_GOAL = 20, 4e-13
 # With mixed or Neumann blocks a correction can understate the error several times over, so they go further.
 _REFLECTED_MARGIN = 8
-_KERNELS = ("subdomains", "aggregate", "balance", "cycle", "layout", "lumping", "prepare", "elimination_tree")
+# No smoother comes before the coarse correction here, so the cycle bears less over-correction.
+_ON_BOXES = dataclasses.replace(ON_BOXES, weighting=ByOccupancy(discount=0.2), overcorrection=1.3)
+_KERNELS = ("subdomains", "elimination_tree", *multilevel.KERNELS)
 
 
 def compiled(job: Job) -> bool:
@@ -54,6 +59,7 @@ class TwoLevel(Control):
         return dataclasses.replace(answer, relative_errors=np.maximum(answer.relative_errors, self._claim))
 
     def _iterate(self, tactic: Tactic) -> bool:
+        tactic = _ON_BOXES if tactic is ON_BOXES else tactic
         if (blocks := self._blocks) is not None:
             usual = tactic.coarsening
             tactic = dataclasses.replace(
@@ -64,9 +70,9 @@ class TwoLevel(Control):
     def _newton(self, iterate: Iterate) -> Newton:
         return _Newton(self._job, iterate, self._goal, self.stages)
 
-    def _lump_to_the_end(self) -> bool:
+    def _lump_to_the_end(self) -> None:
         self._job.say(f"{self._job.method}: the subdomain solves leave a doubt, so cycles of lumping go on from here")
-        return super()._lump_to_the_end()
+        super()._lump_to_the_end()
 
 
 class _Newton(Newton):
@@ -101,6 +107,9 @@ class _WithinBlocks(Coarsening):
     def __init__(self, coarsening: Coarsening, blocks: Ints) -> None:
         self._coarsening = coarsening
         self._blocks: Ints | None = blocks
+
+    def still_fits(self, finest: Level) -> bool:
+        return self._coarsening.still_fits(finest)
 
     def gather(self, level: Level) -> None:
         self._coarsening.gather(level)

@@ -16,14 +16,14 @@ from ddqueue.methods.general.multilevel.control import Control
 from ddqueue.methods.general.multilevel.forecast import cost
 from ddqueue.methods.job import ChainAnswer, Job
 
-__all__ = ["OPTIONS", "cost", "obstacle", "solve_chain"]
+__all__ = ["KERNELS", "OPTIONS", "cost", "obstacle", "solve_chain"]
 
 OPTIONS = {"max_iterations": options.whole(600)}
-_KERNELS = ("aggregate", "balance", "cycle", "layout", "lumping", "prepare")
+KERNELS = ("aggregate", "balance", "cycle", "layout", "lumping", "occupancy", "packing", "prepare")
 
 
 def obstacle(job: Job) -> str | None:
-    if job.team.any(not all(map(kernels.load, _KERNELS))):
+    if job.team.any(not all(map(kernels.load, KERNELS))):
         return "its compiled kernels are missing: install a C compiler, then install ddqueue again"
     return None
 

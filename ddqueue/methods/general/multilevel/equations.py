@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from ddqueue import kernels
-from ddqueue.arrays import Floats, Singles, zeros
+from ddqueue.arrays import Floats, Singles
 from ddqueue.chain.chain import Chain
 from ddqueue.methods.general.multilevel.level import Failures, Level
+from ddqueue.methods.general.multilevel.packing import packed_rates, packed_vector
 
 # Logarithms further below the largest than this carry fewer digits, and need fewer.
 _DEEP = 400.0
-# Logarithms this far below the largest are beyond the accuracy promise.
-FAR_TAIL = 250.0
 # While no state's flow lies further below 1 than this logarithm, doubles hold all flows with room for their rounding.
 _DOUBLE_RANGE = 550.0
 
@@ -26,43 +25,32 @@ class Equations:
 
     def __init__(self, chain: Chain, logs: Floats) -> None:
         self.chain, self._team, inflow = chain, chain.team, chain.inflow
-        self.finest = finest = Level(chain.halo, inflow.indptr, inflow.indices, Failures())
+        self.finest = finest = Level(chain.halo, inflow.indptr, inflow.indices, Failures(), numbers_entries=False)
+        self.rates = packed_rates(finest, inflow)
         # A rounded total rate would leak probability, and a long relaxation time multiplies that leak.
-        self.rates, self.outflow, rests = (
-            zeros(finest.struct.slots),
-            finest.vector(np.float64),
-            finest.vector(np.float64),
-        )
-        entries = inflow.nnz, finest.entry_slots, inflow.data
-        kernels.run("balance", "store_rates", finest.struct, *entries, self.rates, self.outflow, rests)
-        del finest.entry_slots, entries
-        finest.halo.fold(self.outflow)
-        finest.halo.fold(rests)
-        self.outflow[finest.rows :] = 1
-        self._slowest = math.log(self._team.min(float(self.outflow.min(initial=1))))
-        self.extended_logs = finest.vector(np.float64)
+        outflow, rests = finest.vector(np.float64), finest.vector(np.float64)
+        kernels.run("balance", "sum_outflows", finest.struct, self.rates, outflow, rests)
+        finest.halo.fold(outflow)[finest.rows :] = 1
+        self.outflow = packed_vector(outflow[: finest.halo.owned])
+        self._slowest = math.log(self._team.min(float(self.outflow.values.min(initial=1))))
         self._balance: Any = kernels.struct("balance", "Balance")(
             rates=self.rates,
             outflow=self.outflow,
-            outflow_rests=rests,
-            logs=self.extended_logs,
+            outflow_rests=packed_vector(finest.halo.fold(rests)),
             imbalance=finest.vector(),
-            mantissas=finest.vector(np.float64),
             flows=np.empty(finest.longest_slice),
-            tail_depth=FAR_TAIL,
         )
-        self._powers = finest.vector(np.float64)
-        self.logs: Floats = self.extended_logs[: chain.owned]
+        # Those two vectors have served, and are quicker to use again than fresh memory.
+        self._balance.mantissas, self._powers = rests, finest.vector(np.float64)
+        self._balance.logs = self.extended_logs = outflow
+        outflow[chain.owned :] = 0
+        self.logs: Floats = logs.take(finest.order, out=outflow[: chain.owned], mode="clip")
         self.imbalance: Singles = self._balance.imbalance[: chain.owned]
-        self.move_to(logs.take(finest.order))
+        self.normalise()
 
     def chain_logs(self) -> Floats:
         """A copy of the iterate in the chain's own order."""
         return self.logs.take(self.finest.places)
-
-    def move_to(self, logs: Floats) -> None:
-        self.logs[:] = logs
-        self.normalise()
 
     def add(self, correction: Floats | Singles) -> None:
         self.logs += correction
@@ -93,13 +81,8 @@ class Equations:
         """As the correction's `size`, but with no slack: this decides whether the equations are nearly linear."""
         return self.size(correction, math.inf) if self.depth > _DEEP else size
 
-    def linearise(self, logarithmic: bool, tail_slope: float = 1.0, with_shares: bool = True) -> float:
-        """Set `imbalance` to log(in / out) or to 1 − out / in, and the finest level's shares and masses.
-
-        In the far tail, the log masses fall only `tail_slope` times as steeply as the probabilities.
-        Returns the largest imbalance.
-        """
-        self._balance.tail_slope = tail_slope
+    def linearise(self, logarithmic: bool, with_shares: bool = True) -> float:
+        """Set `imbalance` to log(in / out) or to 1 − out / in, and the finest level's shares. Returns the largest."""
         self._balance.powers = None if self.depth - self._slowest < _DOUBLE_RANGE else self._powers
         kernels.run("balance", "linearise", self.finest.struct, self._balance, logarithmic, with_shares)
         return self._team.largest(np.abs([self.imbalance.min(initial=0), self.imbalance.max(initial=0)]))

@@ -1,11 +1,13 @@
 """The levels from a chain down to a dense solve."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from ddqueue.errors import ConvergenceError
 from ddqueue.methods.general.multilevel.coarsening import Coarsening
 from ddqueue.methods.general.multilevel.level import Level
+from ddqueue.methods.general.multilevel.weighting import Weighting
 from ddqueue.parallel.team import Team
 
 DENSE_STATES = 40
@@ -37,8 +39,11 @@ class Hierarchy:
     `follow` is called with each level as soon as it has a next one, whose shares it may replace.
     """
 
-    def __init__(self, finest: Level, coarsening: Coarsening, follow: Callable[[Level], None] | None = None) -> None:
+    def __init__(
+        self, finest: Level, coarsening: Coarsening, weighting: Weighting, follow: Callable[[Level], None] | None = None
+    ) -> None:
         self.finest = level = finest
+        self.coarsening, self._weighting = coarsening, weighting
         stalled, budget, reached, above = False, finest.work(), 1, 1
         while level.team.size > 1 or level.size > DENSE_STATES:
             if level.team.size > 1 and (level.size <= gathered_states(level.team) or stalled):
@@ -51,11 +56,15 @@ class Hierarchy:
                 level.struct.visits = above = most if 2 * level.work() <= budget else 1
                 reached *= above
                 budget *= _FALLING_WORK / level.struct.visits
+                weighting.improve(level)
                 below = level.coarsen(*coarsening.aggregate(level))
+                below.sites = coarsening.sites(below)
                 stalled = below.size > _STALLED * level.size
+            weighting.pass_down(level, below)
             if follow is not None:
                 follow(level)
             level = below
+        weighting.pass_up(list(self))
 
     def __iter__(self) -> Iterator[Level]:
         level: Level | None = self.finest
@@ -65,12 +74,16 @@ class Hierarchy:
 
     def update(self) -> None:
         """Follow new shares on the finest level."""
-        for level in self:
-            level.pass_shares_on()
+        levels = list(self)
+        for level, coarse in itertools.pairwise(levels):
+            if not level.is_gathered:
+                self._weighting.improve(level)
+            self._weighting.pass_down(level, coarse)
+        self._weighting.pass_up(levels)
 
     def factorise(self, shift: float) -> None:
         for level in self:
-            level.factorise(shift)
+            level.factorise(shift, self._weighting.masses(level))
 
     def overcorrections(self, factor: float) -> Iterator[float]:
         """For each level. Piecewise constant corrections come out about half size, which `factor` makes up for."""

@@ -2,64 +2,30 @@
 
 import contextlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-
-import numpy as np
 
 from ddqueue.arrays import Floats, Singles
-from ddqueue.chain.chain import Chain
-from ddqueue.methods.general.multilevel.coarsening import Coarsening
 from ddqueue.methods.general.multilevel.equations import Equations
 from ddqueue.methods.general.multilevel.hierarchy import Hierarchy
 from ddqueue.methods.general.multilevel.lumping import Lumping
+from ddqueue.methods.general.multilevel.tactics import Tactic
 
-_SAMPLED_SHARES = 20_000
 # After a step longer than this, lumping needs few digits.
 _ROUGH = 0.1
 
 
-@dataclass(frozen=True)
-class Tactic:
-    """How to group the states, and how to run the cycles on those groups."""
-
-    coarsening: Callable[[Chain], Coarsening]
-    # Groups follow the flows. They are formed again once the iterate has moved this far, if by then this share of a
-    # typical state's inflow has changed its source.
-    regroup_after: float = 3.0
-    regroup_share: float = 0.1
-    # Whether coarse levels are grouped by lumping's flows, which see any weak link but do not serve Newton's method.
-    exact_flows: bool = False
-    overcorrection: float = 1.6
-    lumping_overcorrection: float = 1.2
-    sweeps: int = 1
-    krylov_steps: int = 12
-    # Smaller shifts would amplify rounding errors in chains that are nearly decomposable.
-    least_shift: float = 1e-14
-    # On a steep slope, true masses make a coarse row the row of one corner, which corrects drift poorly. So in the far
-    # tail of a grid, the log masses fall only this many times as steeply as the probabilities.
-    tail_slope: float = 1.0
-    # Lumping takes the place of any Newton step that would be longer than this.
-    longest_step: float = 30.0
-    # It also takes every step after one that was longer than this.
-    lumps_down_to: float = math.inf
-    # How many steps may pass without progress.
-    patience: int = 8
-    # A tactic that is cheap but weak is given up once Newton's steps shrink the error by less than this on average.
-    slowest_rate: float | None = None
-
-
 class Iterate(contextlib.AbstractContextManager["Iterate"]):
-    """`last` is the size of the last step. The others' sizes are summed since the hierarchy's shares were set, and
-    since its groups were formed. All is collective.
+    """`last` is the size of the last step. The others' sizes are summed since the finest level's shares were set, and
+    since the groups were formed. All is collective.
     """
 
     def __init__(self, equations: Equations, tactic: Tactic) -> None:
         self.equations, self.tactic = equations, tactic
+        tactic.weighting.begin(equations.finest)
         self.last = self.since_update = self.since_grouping = math.inf
+        # The same since the coarse levels' shares were set, and since the groups were last found to fit.
+        self._since_coarsening = self._since_checking = math.inf
         self._hierarchy: Hierarchy | None = None
         self._lumping: Lumping | None = None
-        self._sample = np.empty(0, np.float32)
         # The share of the tactic's over-corrections that is still trusted.
         self.boldness = 1.0
         self.lumped_roughly = False
@@ -85,7 +51,7 @@ class Iterate(contextlib.AbstractContextManager["Iterate"]):
 
     @property
     def outdated(self) -> bool:
-        return self._hierarchy is None or self.since_grouping > self.tactic.regroup_after
+        return self._hierarchy is None or self._since_checking > self.tactic.regroup_after
 
     def damped(self, overcorrection: float) -> float:
         return 1 + self.boldness * (overcorrection - 1)
@@ -95,6 +61,8 @@ class Iterate(contextlib.AbstractContextManager["Iterate"]):
         self.last = size
         self.since_update += size
         self.since_grouping += size
+        self._since_coarsening += size
+        self._since_checking += size
 
     def discard_hierarchy(self) -> None:
         if self._hierarchy is not None:
@@ -105,29 +73,26 @@ class Iterate(contextlib.AbstractContextManager["Iterate"]):
 
     def updated_hierarchy(self) -> Hierarchy:
         """The hierarchy for the finest level's present shares."""
-        if not self._regrouped():
+        if self.outdated:
+            self._regroup()
+        # A gathered level's copy holds the equations themselves.
+        if self._since_coarsening > (0 if self.equations.finest.is_gathered else self.tactic.update_after):
             self.hierarchy.update()
+            self._since_coarsening = 0.0
         self.since_update = 0.0
         return self.hierarchy
 
     def lumping_correction(self) -> Floats:
         if self.outdated:
             self.equations.linearise(logarithmic=True)
-            self._regrouped()
+            self._regroup()
         self.since_update, self.lumped_roughly = math.inf, self.last > _ROUGH
         return self.lumping.cycle(self.hierarchy, self.damped(self.tactic.lumping_overcorrection), self.lumped_roughly)
 
-    def _regrouped(self) -> bool:
-        if not self.outdated:
-            return False
-        finest = self.equations.finest
-        sample = finest.struct.shares[: finest.struct.slots : finest.struct.slots // _SAMPLED_SHARES | 1].copy()
-        if self._hierarchy is not None:
-            moved, total = finest.team.sum(np.array([np.abs(sample - self._sample).sum(), sample.sum()], float))
-            if moved < 2 * total * self.tactic.regroup_share:
-                return False
+    def _regroup(self) -> None:
+        finest, tactic, self._since_checking = self.equations.finest, self.tactic, 0.0
+        if self._hierarchy is None or not self._hierarchy.coarsening.still_fits(finest):
             self.discard_hierarchy()
-        follow = self.lumping.follow if self.tactic.exact_flows else None
-        self._hierarchy = Hierarchy(finest, self.tactic.coarsening(self.equations.chain), follow)
-        self._sample, self.since_grouping = sample, 0.0
-        return True
+            follow = self.lumping.follow if tactic.exact_flows else None
+            self._hierarchy = Hierarchy(finest, tactic.coarsening(self.equations.chain), tactic.weighting, follow)
+            self.since_grouping = self._since_coarsening = 0.0

@@ -47,13 +47,18 @@ class Level:
     """A level leads to a coarser one, or to a copy of itself gathered on every rank, or is solved directly.
 
     It is made, collectively, from a CSR pattern whose columns past the own rows are `halo`'s ghosts.
-    `entry_slots` gives the slots of that pattern's entries, until their user drops it.
+    With `numbers_entries`, `entry_slots` gives the slots of that pattern's entries, until their user drops it.
+    Below the finest level, `members` counts the chain's states in each, and `sites` are the coarsening's.
     """
 
-    def __init__(self, halo: Halo, pointers: Ints, columns: Ints, failures: Failures) -> None:
+    def __init__(
+        self, halo: Halo, pointers: Ints, columns: Ints, failures: Failures, numbers_entries: bool = True
+    ) -> None:
         self.team, self.rows, self.failures = halo.team, halo.owned, failures
         self.size, slices = self.team.sum(self.rows), -(-self.rows // SLICE)
         self.next: Level | None = None
+        self.members: Singles | None = None
+        self.sites: Singles | None = None
         self.order, places = zeros(self.rows, np.int32), zeros(halo.extended, np.int32)
         self.places, upper_counts = places[: self.rows], np.empty(self.rows, np.int32)
         pattern = self.rows, pointers, columns
@@ -81,12 +86,13 @@ class Level:
             mirrors=zeros(int(lower[-1]), np.int32),
             passes=np.empty(slices, np.uint8),
             shares=zeros(slots + DISCARDED + 1, np.float32),
-            log_mass=self.vector(np.float64),
+            log_mass=None,
+            occupancy=None,
             visits=1,
             delegate=None,
             **{name: self.vector() for name in _VECTORS},
         )
-        self.entry_slots = zeros(len(columns), np.int32)
+        self.entry_slots: Any = zeros(len(columns) + 1, np.int32) if numbers_entries else None
         kernels.run("layout", "fill_slices", self.struct, pointers, columns, self.order, places, self.entry_slots)
         kernels.run("layout", "find_mirrors", self.struct)
         self.f: Singles = self.struct.f[: self.rows]
@@ -120,7 +126,7 @@ class Level:
         return rows[real], slots[real]
 
     def coarsen(self, aggregates: Ints, count: int) -> "Level":
-        """Make the next level, with its shares, from each place's number among `count` aggregates. Collective."""
+        """Make the next level from each place's number among `count` aggregates. Collective."""
         team, struct, extended, ghosts = self.team, self.struct, self.vector(np.int32), np.empty(0, np.int64)
         extended[: self.rows] = aggregates
         if team.size > 1:
@@ -128,7 +134,11 @@ class Level:
             ghosts, ghost_places = np.unique(numbers[self.halo.owned :], return_inverse=True)
             extended[self.halo.owned :] = count + ghost_places
         halo, pointers = Halo(team, count, ghosts), np.empty(count + 1, np.int32)
-        columns, links, starts = zeros(struct.slots, np.int32), zeros(struct.slots, np.int32), _scratch(self.halo.owned)
+        columns, links, starts = (
+            zeros(struct.slots + 1, np.int32),
+            zeros(struct.slots, np.int32),
+            _scratch(self.halo.owned),
+        )
         results = pointers, columns, links, starts, _scratch(count + 1 + halo.extended)
         used = kernels.run("layout", "link_aggregates", struct, extended, count, halo.extended, *results)
         self.next = coarse = Level(halo, pointers, columns[:used], self.failures)
@@ -139,11 +149,12 @@ class Level:
         del coarse.entry_slots
         extended[: self.rows] = coarse.places.take(aggregates)
         struct.aggregates, struct.coarse_slots, struct.weights = extended, coarse_slots, self.vector()
-        self.pass_shares_on()
+        coarse.members = coarse.vector()
+        kernels.run("layout", "count_members", struct, self.members, coarse.members)
         return coarse
 
     def gather(self) -> "Level":
-        """Make the next level a copy of all ranks' rows, with its shares. Collective."""
+        """Make the next level a copy of all ranks' rows. Collective."""
         team, first = self.team, self.team.starts(self.rows)[self.team.rank]
         numbers = np.zeros(self.halo.owned, np.int64)
         numbers[: self.rows] = first + self.order
@@ -154,6 +165,8 @@ class Level:
         # The places on the whole level of this rank's rows, and of all ranks' rows one after the other.
         self.own_places = own_places = whole.places[numbers[: self.rows]]
         self.whole_places = whole_places = team.concatenate(own_places)
+        whole.members = whole.vector()
+        whole.members[whole_places] = 1 if self.members is None else team.concatenate(self.members[: self.rows])
         f, x, sizes, gathered = self.f, self.x, team.allgather(self.rows), np.empty(self.size, np.float32)
 
         def solve_whole() -> None:
@@ -162,7 +175,6 @@ class Level:
             x[:] = whole.cycle()[own_places]
 
         self.struct.delegate = self.failures.callback(solve_whole)
-        self.pass_shares_on()
         return whole
 
     @property
@@ -176,25 +188,18 @@ class Level:
     def copy_to_whole(self, values: NDArray[Any], whole_values: NDArray[Any]) -> None:
         """From a gathered level's slots to those of its copy. Collective."""
         assert self.next is not None
-        whole_values[self.next.entry_slots] = self.team.concatenate(values[self.own_slots])
+        whole_values[self.next.entry_slots[:-1]] = self.team.concatenate(values[self.own_slots])
 
-    def pass_shares_on(self) -> None:
-        """Bring the next level's shares and masses up to date with this one's. Collective."""
-        if self.next is not None and self.is_gathered:
-            self.copy_to_whole(self.struct.shares, self.next.struct.shares)
-            self.next.struct.log_mass[self.whole_places] = self.team.concatenate(self.struct.log_mass[: self.rows])
-        elif self.next is not None:
-            kernels.run("prepare", "coarsen_shares", self.struct)
-
-    def factorise(self, shift: float) -> None:
-        """Make the smoother, or the dense LU, from the present shares."""
+    def factorise(self, shift: float, masses: NDArray[Any]) -> None:
+        """Make the smoother, or the dense LU, from the present shares. Collective."""
         self.struct.shift = shift
+        if self.is_gathered:
+            return
+        heaviest = int(masses.argmax()) if self.rows else -1
         if self.next is None:
             self.struct.factors = np.empty((self.rows + 1) * self.rows)
-            kernels.run("prepare", "factorise_coarsest", self.struct)
-        elif not self.is_gathered:
-            masses = self.struct.log_mass[: self.rows]
-            heaviest = int(masses.argmax()) if self.rows else -1
+            kernels.run("prepare", "factorise_coarsest", self.struct, heaviest)
+        else:
             mass = float(masses[heaviest]) if self.rows else -np.inf
             kernels.run("prepare", "find_pivots", self.struct, heaviest if mass == self.team.max(mass) else -1)
 

@@ -14,6 +14,7 @@ from ddqueue.arrays import Floats, zeros
 from ddqueue.methods.general.multilevel.equations import Equations
 from ddqueue.methods.general.multilevel.hierarchy import DENSE_STATES, Hierarchy
 from ddqueue.methods.general.multilevel.level import DISCARDED, SLICE, Level
+from ddqueue.methods.general.multilevel.packing import unpacked
 
 # The logarithm of 0 in kernels/lumping.c.
 _NOTHING = -1e300
@@ -24,11 +25,11 @@ class Lumping:
 
     def __init__(self, equations: Equations) -> None:
         self._equations, finest = equations, equations.finest
-        log_rates = zeros(finest.struct.slots)
         with np.errstate(divide="ignore"):
-            np.maximum(np.log(equations.rates, out=log_rates), _NOTHING, out=log_rates)
+            log_rates = np.maximum(np.log(equations.rates.values), _NOTHING)
         self._chain = _chain(finest, log_rates, equations.extended_logs, finest.longest_slice)
-        np.log(equations.outflow, out=self._chain.log_outflow)
+        self._chain.places, outflow = equations.rates.places, equations.outflow
+        self._chain.log_outflow[: finest.halo.owned] = unpacked(outflow.places, np.log(outflow.values))
         # One for each level of the hierarchy so far.
         self._chains = [self._chain]
 
@@ -81,6 +82,7 @@ def _chain(level: Level, log_rates: Floats, logs: Floats, scratch: int) -> Any:
     chain = kernels.struct("lumping", "Lumped")(
         level=level.struct,
         log_rates=log_rates,
+        places=None,
         logs=logs,
         log_outflow=(log_outflow := level.vector(np.float64)),
         scratch=zeros(max(scratch, DENSE_STATES**2)),
@@ -97,7 +99,8 @@ def _chain(level: Level, log_rates: Floats, logs: Floats, scratch: int) -> Any:
 
 
 def _log_flows(level: Level, chain: Any) -> Floats:
-    return chain.log_rates[: level.struct.slots] + chain.logs[level.struct.columns]
+    log_rates = chain.log_rates if chain.places is None else unpacked(chain.places, chain.log_rates)
+    return log_rates[: level.struct.slots] + chain.logs[level.struct.columns]
 
 
 def _delegate(level: Level, chain: Any, whole: Any, afresh: bool) -> Any:

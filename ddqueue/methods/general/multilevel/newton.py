@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from ddqueue.arrays import Floats, Singles
-from ddqueue.methods.general.multilevel.equations import FAR_TAIL
 from ddqueue.methods.general.multilevel.gmres import Gmres
 from ddqueue.methods.general.multilevel.iterate import Iterate
+from ddqueue.methods.general.multilevel.tactics import FAR
 from ddqueue.methods.job import Job
 from ddqueue.parallel import krylov
 
-# A correction larger than this changes the equations so much that it deserves few cycles.
-FAR = 1.0
 # Below this, the last step was small enough for the exact equations of the ratios to be worth trying.
-_APPROACHING = 4.0
+_APPROACHING = 1.5
 # Those equations are used while no state's inflow and outflow differ by more than this share of its inflow.
 _WORST_EXACT = 0.9
 # A correction smaller than this leaves the hierarchy as good as new, unless that has a shift above _NO_SHIFT.
@@ -25,10 +23,12 @@ _ROUNDING = 1e-13
 _BROKEN = 1e9
 # A rough bound on a step, which the shift enforces: this much, or this share of the first iterate's depth.
 _RADIUS, _RADIUS_SHARE = 500.0, 0.1
-# After a step smaller than this, it is known which states lie in the far tail.
-_TAIL_KNOWN = 30.0
+# After a step smaller than this, later ones should shrink.
+_SETTLING = 30.0
 # A state this far out of balance is a hole that a step has dug, and a sweep fills it at once.
 _HOLE = 2.0
+# An iterate with holes is rough, and may have false wells, so its steps are trusted only up to this length.
+_LONGEST_AMONG_HOLES = 80.0
 # Once more far steps than this have been longer than the one before, each gets a few steps of GMRES.
 _MOST_SETBACKS, _FAR_KRYLOV_STEPS = 2, 3
 # A step may be this many times as long as the last. A cycle that asks for more is unstable, and from then on
@@ -41,7 +41,7 @@ _FIRST_REDUCTION = 0.1
 # Below this size of a correction, the ratio of the step to it says something about the cycle.
 _LINEAR = 0.1
 # The least by which the true error is taken to exceed one cycle's correction.
-_LEAST_AMPLIFICATION = 1.5
+_LEAST_AMPLIFICATION = 2.0
 # No probability is cut by more than this share in one exact step.
 _DEEPEST_CUT = 0.9
 
@@ -50,14 +50,14 @@ class Newton:
     """`error` is the estimated error of the iterate after a step. All is collective."""
 
     def __init__(self, job: Job, iterate: Iterate, goal: float) -> None:
-        self._job, self._iterate, self._goal = job, iterate, goal
+        self._job, self._iterate, self.goal = job, iterate, goal
         self._equations, self._tactic = iterate.equations, iterate.tactic
         self._finest, self._team = self._equations.finest, self._equations.finest.team
         self._radius = max(_RADIUS, _RADIUS_SHARE * self._equations.depth)
-        # The slope that the far tail's masses should have, and the one that they have in the hierarchy.
-        self._tail_slope, self._present_slope = self._tactic.tail_slope, 1.0
         self._gmres = Gmres(self._team, self._finest.rows, self._tactic.krylov_steps)
-        self.error, self._setbacks, self._longest = math.inf, 0, self._tactic.longest_step
+        self.error, self._setbacks, self._has_holes = math.inf, 0, False
+        # If lumping leaves a refused step as long as it was, that step is right after all. This length allows it.
+        self._vindicated = 0.0
         # How much larger than one cycle's correction the true error has been seen to be, if it has been seen.
         self._amplification: float | None = None
 
@@ -65,15 +65,14 @@ class Newton:
         """Linearise at the present iterate. Returns whether the equations are the exact ones for the ratios."""
         iterate, equations, tactic = self._iterate, self._equations, self._tactic
         near = iterate.last < _APPROACHING
-        slope = self._tail_slope if iterate.last < _TAIL_KNOWN and equations.depth > FAR_TAIL else 1.0
         unchanged = iterate.since_update < _SLIGHT and self._finest.struct.shift < _NO_SHIFT
-        unchanged, self._present_slope = unchanged and slope == self._present_slope, slope
-        worst = equations.linearise(not near, slope, with_shares=not unchanged)
+        worst = equations.linearise(not near, with_shares=not unchanged)
         exact = near and worst <= _WORST_EXACT
-        if worst > _HOLE:
+        self._has_holes = worst > _HOLE
+        if self._has_holes:
             iterate.lumping.sweep()
-        if worst > _HOLE or (near and not exact):
-            equations.linearise(True, slope)
+        if self._has_holes or (near and not exact):
+            equations.linearise(True)
         if not (unchanged and exact):
             typical = math.sqrt(self._team.sum(float(equations.imbalance @ equations.imbalance)) / self._finest.size)
             iterate.updated_hierarchy().factorise(max(typical / self._radius, tactic.least_shift))
@@ -83,37 +82,34 @@ class Newton:
     def step(self) -> bool:
         """False if the step was not taken, since it broke down or was too long to be trusted."""
         equations, iterate = self._equations, self._iterate
-        longest = max(self._longest, _GROWTH * iterate.last if iterate.last < math.inf else 0)
         exact = self._prepare()
+        longest = min(self._tactic.longest_step, _LONGEST_AMONG_HOLES if self._has_holes else math.inf)
+        longest = max(longest, self._vindicated, _GROWTH * iterate.last if iterate.last < math.inf else 0)
         step = self._cycle()
         size = equations.size(step)
         self._job.step(size)
-        if iterate.last < _TAIL_KNOWN and size > _GROWTH * max(iterate.last, FAR):
+        if iterate.last < _SETTLING and size > _GROWTH * max(iterate.last, FAR):
             iterate.boldness *= _DAMPING
         self.error = 2 * (self._amplification or 1.0) * size
         unproven = self._amplification is None and size > _ROUNDING
         reach, may_refine = equations.reach(step, size), self._job.steps_left > 0 and size < longest
-        if may_refine and exact and reach < FAR and (self.error > self._goal or unproven):
+        if may_refine and exact and reach < FAR and (self.error > self.goal or unproven):
             step = self._refine(step, size)
             reach = size = equations.size(step)
         else:
             self.error = math.inf if unproven else self.error
-            self._setbacks += FAR < reach < _TAIL_KNOWN and reach > iterate.last
+            self._setbacks += FAR < reach < _SETTLING and reach > iterate.last
             if may_refine and self._setbacks > _MOST_SETBACKS and reach >= FAR:
                 step = self._accelerate(step, np.zeros_like(step), _FIRST_REDUCTION, _FAR_KRYLOV_STEPS, size)
                 reach = equations.reach(step, size := equations.size(step))
         if not size < min(longest, _BROKEN):
-            # If lumping leaves the step as long as it was, it is right after all.
-            self.error, self._longest = math.inf, min(_GROWTH**2 * self._tactic.longest_step, _GROWTH / 2 * size)
+            self.error, self._vindicated = math.inf, min(_GROWTH**2 * self._tactic.longest_step, _GROWTH / 2 * size)
             for level in iterate.hierarchy:
                 level.clear()
             return False
         self.error = max(self.error, size)
-        if self.error <= self._goal and self._present_slope != 1:
-            # False masses can hide an error in the far tail, so a cycle with the true ones has the last word.
-            self.error, self._tail_slope = math.inf, 1.0
         iterate.move(step, reach)
-        self._longest = self._tactic.longest_step
+        self._vindicated = 0.0
         return True
 
     def _cycle(self) -> Singles:
@@ -132,7 +128,7 @@ class Newton:
         """The step to the exact ratios."""
         # GMRES's basis is about to need that memory.
         self._iterate.release_lumping()
-        rtol = min(_FIRST_REDUCTION, max(self._goal / self.error / 4, _LEAST_REDUCTION, _REDUCTION_PER_SIZE * size))
+        rtol = min(_FIRST_REDUCTION, max(self.goal / self.error / 4, _LEAST_REDUCTION, _REDUCTION_PER_SIZE * size))
         step = self._accelerate(correction, self._equations.imbalance, rtol, self._tactic.krylov_steps, size)
         if size < _LINEAR:
             seen = self._equations.size(step) / size
