@@ -88,6 +88,7 @@ class Control:
                     first, lumped, lumps = len(history), True, True
                     self._move(iterate, self._lump(iterate)[0])
                 if self._error <= newton.goal:
+                    newton.release_basis()
                     self._weigh_wells()
                     if self._is_settled or balanced or self._error > _NEARLY_SETTLED * self._goal:
                         return True

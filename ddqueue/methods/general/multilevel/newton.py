@@ -54,7 +54,7 @@ class Newton:
         self._equations, self._tactic = iterate.equations, iterate.tactic
         self._finest, self._team = self._equations.finest, self._equations.finest.team
         self._radius = max(_RADIUS, _RADIUS_SHARE * self._equations.depth)
-        self._gmres = Gmres(self._team, self._finest.rows, self._tactic.krylov_steps)
+        self._gmres: Gmres | None = None
         self.error, self._setbacks, self._has_holes = math.inf, 0, False
         # If lumping leaves a refused step as long as it was, that step is right after all. This length allows it.
         self._vindicated = 0.0
@@ -112,6 +112,10 @@ class Newton:
         self._vindicated = 0.0
         return True
 
+    def release_basis(self) -> None:
+        """Fresh memory is slow, so whatever comes next should get that of GMRES."""
+        self._gmres = None
+
     def _cycle(self) -> Singles:
         """This and `_propagate` are the preconditioner, which domain decomposition replaces."""
         self._finest.f[:] = self._equations.imbalance
@@ -146,6 +150,7 @@ class Newton:
             job.step(size * residual)
 
         if not (job.petsc_options.given and job.method != "aggregation"):
+            self._gmres = self._gmres or Gmres(self._team, self._finest.rows, self._tactic.krylov_steps)
             return self._gmres.solve(propagate, correction, rtol, steps, monitor)
 
         def centred(vector: Floats) -> Floats:
