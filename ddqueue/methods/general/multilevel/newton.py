@@ -27,7 +27,7 @@ _RADIUS, _RADIUS_SHARE = 500.0, 0.1
 _SETTLING = 30.0
 # A state this far out of balance is a hole that a step has dug, and a sweep fills it at once.
 _HOLE = 2.0
-# An iterate with holes is rough, and may have false wells, so its steps are trusted only up to this length.
+# An iterate that has holes even after that is rough. It may have false wells, so its steps are trusted only up to this length.
 _LONGEST_AMONG_HOLES = 80.0
 # Once more far steps than this have been longer than the one before, each gets a few steps of GMRES.
 _MOST_SETBACKS, _FAR_KRYLOV_STEPS = 2, 3
@@ -68,11 +68,11 @@ class Newton:
         unchanged = iterate.since_update < _SLIGHT and self._finest.struct.shift < _NO_SHIFT
         worst = equations.linearise(not near, with_shares=not unchanged)
         exact = near and worst <= _WORST_EXACT
-        self._has_holes = worst > _HOLE
-        if self._has_holes:
+        if worst > _HOLE:
             iterate.lumping.sweep()
-        if self._has_holes or (near and not exact):
-            equations.linearise(True)
+        if worst > _HOLE or (near and not exact):
+            worst = equations.linearise(True)
+        self._has_holes = worst > _HOLE
         if not (unchanged and exact):
             typical = math.sqrt(self._team.sum(float(equations.imbalance @ equations.imbalance)) / self._finest.size)
             iterate.updated_hierarchy().factorise(max(typical / self._radius, tactic.least_shift))
