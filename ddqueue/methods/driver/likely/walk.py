@@ -21,8 +21,9 @@ def target_links(chain: Chain) -> kernels.Struct:
         columns=chain.inflow.indices,
         rates=chain.inflow.data,
         outflow=chain.outflow,
-        first_target=np.empty(chain.size, np.int32),
-        next_target=np.empty(chain.inflow.nnz, np.int32),
+        first_entry=np.empty(chain.size, np.int32),
+        next_entry=np.empty(chain.inflow.nnz, np.int32),
+        targets=np.empty(chain.inflow.nnz, np.int32),
     )
     kernels.run("likely_region", "link_targets", links)
     return links
