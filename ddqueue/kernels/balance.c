@@ -105,6 +105,35 @@ CLONED void linearise(const Level *given_level, const Balance *given, bool logar
     else linearise_rows(&level, &balance, true, with_shares);
 }
 
+/* A sweep is void if it takes a probability beyond this or its inverse. */
+#define LEAST_SWEPT 1e-280
+
+/* Symmetric Gauss-Seidel on the probabilities that `linearise` left in the mantissas, where there are no powers.
+ * Writes their logarithms, to nine digits, and returns 1; or returns 0 if some have left the range of doubles. */
+CLONED int64_t sweep_probabilities(const Level *given_level, const Balance *given, double logs[given_level->width])
+{
+    const Level level_copy = *given_level, *level = &level_copy;
+    const Balance copy = *given, *balance = &copy;
+    double *probabilities = balance->mantissas;
+    for (int64_t turn = 0; turn < 2 * level->slices; turn++) {
+        const int64_t slice = turn < level->slices ? turn : 2 * level->slices - 1 - turn, first = slice * SLICE;
+        for (int pass = 0; pass < level->passes[slice]; pass++) {
+            Doubles sums[2] = {ALL(0), ALL(0)}, found[2];
+            EACH_STEP(level, slice) {
+                double_sources(level, probabilities, slot, found);
+                EACH_HALF sums[half] += DOUBLES(unpacked(balance->rates, slot), lane) * found[half];
+            }
+            EACH_HALF DOUBLES(probabilities, first + lane) = sums[half] / DOUBLES(unpacked(balance->outflow, first), lane);
+        }
+    }
+    int within = 1;
+    for (int64_t i = 0; i < level->rows; i++) within &= (probabilities[i] > LEAST_SWEPT) & (probabilities[i] < 1 / LEAST_SWEPT);
+    if (!within) return 0;
+    for (int64_t i = 0; i < level->rows; i += 4) DOUBLES(logs, i) = series_log(DOUBLES(probabilities, i), SINGLE_LOG_TERMS);
+    for (int64_t i = level->rows; i < level->slices * SLICE; i++) logs[i] = 0;
+    return 1;
+}
+
 /* The largest |change − reference|, each divided by the depth of its logarithm in units of `deep` if that is over 1.
  * Bits are compared, since they order such numbers too, put NaN last, and can be vectorised. */
 CLONED double largest_change(int64_t count, const float changes[count], const double logs[count], float reference, double deep)

@@ -86,3 +86,14 @@ class Equations:
         self._balance.powers = None if self.depth - self._slowest < _DOUBLE_RANGE else self._powers
         kernels.run("balance", "linearise", self.finest.struct, self._balance, logarithmic, with_shares)
         return self._team.largest(np.abs([self.imbalance.min(initial=0), self.imbalance.max(initial=0)]))
+
+    def sweep(self) -> bool:
+        """Symmetric Gauss-Seidel on each rank's own probabilities, straight after `linearise`.
+
+        False if on some rank they do not all fit in doubles. Such a rank has changed nothing.
+        """
+        if self._balance.powers is not None:
+            return False
+        swept = kernels.run("balance", "sweep_probabilities", self.finest.struct, self._balance, self.extended_logs)
+        self.normalise()
+        return not self._team.any(not swept)

@@ -68,7 +68,7 @@ class Newton:
         unchanged = iterate.since_update < _SLIGHT and self._finest.struct.shift < _NO_SHIFT
         worst = equations.linearise(not near, with_shares=not unchanged)
         exact = near and worst <= _WORST_EXACT
-        if worst > _HOLE:
+        if worst > _HOLE and not equations.sweep():
             iterate.lumping.sweep()
         if worst > _HOLE or (near and not exact):
             worst = equations.linearise(True)
