@@ -6,6 +6,7 @@ from support import needs_petsc, on_ranks
 
 from ddqueue import Event, Events, kernels
 from ddqueue.methods.general import binned_drifts
+from ddqueue.methods.general.direct import stationary_logs
 from ddqueue.methods.general.guess import first_guess
 from ddqueue.methods.job import Job
 from ddqueue.parallel import launch
@@ -60,3 +61,13 @@ def test_it_does_not_depend_on_the_ranks():
     alone = np.concatenate(binned_drifts.binned_mean_field(tangled()._formulation.build(Team())))
     for found in on_ranks(2, marginals_of_tangled):
         np.testing.assert_allclose(found, alone, atol=1e-9)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_it_is_exact_for_phases_that_start_again(direction):
+    first, last = (0, 3)[::direction]
+    events = [Event({"phase": direction}, "1 + phase"), Event({"x": 1}, 1), Event({"x": -1}, 2)]
+    events += [Event({"phase": first - phase}, 0.7, when=f"phase == {phase}") for phase in (last - direction, last)]
+    job = Job(Events({"x": (0, 20), "phase": (0, 3)}, events), Team())
+    exact = stationary_logs(job.chain.inflow.T.tocsr())
+    np.testing.assert_allclose(first_guess(job, job.chain), exact - exact.max(), atol=1e-10)

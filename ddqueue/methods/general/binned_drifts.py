@@ -79,6 +79,18 @@ def _tables(chain: Chain, bins: list[Ints]) -> list[Floats]:
     ]
 
 
+def _log_marginal(up: Floats, down: Floats) -> Floats:
+    """Of a birth-death chain; or of phases, if the axis is short and its second level has no way back to the first.
+
+    Phases are passed one by one, and every step back starts them again.
+    """
+    for turn, (on, back) in ((slice(None), (up, down)), (slice(None, None, -1), (down[::-1], up[::-1]))):
+        if 2 < len(on) <= _MOST_BINS and (on[:-1] > 0).all() and back[1] == 0 < back[-1]:
+            leaving = on[1:] + back[1:] / np.arange(1, len(on))
+            return np.append(0, np.cumsum(np.log(on[:-1] / leaving)))[turn]
+    return birth_death(up, down)
+
+
 def _balanced(tables: list[Floats], bins: list[Ints]) -> list[Floats]:
     """Each axis in turn becomes a birth-death chain, with its drifts averaged under the others' marginals."""
     widths, occupied = [np.bincount(levels) for levels in bins], [table[0].any(axis=1) for table in tables]
@@ -88,7 +100,7 @@ def _balanced(tables: list[Floats], bins: list[Ints]) -> list[Floats]:
         for axis, table in enumerate(tables):
             others = weights[:axis] + weights[axis + 1 :]
             count, up, down = table @ functools.reduce(lambda a, b: (a[:, None] * b).ravel(), others, np.ones(1))
-            logs[axis] = birth_death(up / count, down / count)
+            logs[axis] = _log_marginal(up / count, down / count)
             shares = np.exp(logs[axis] - logs[axis][occupied[axis]].max(), where=occupied[axis], out=np.zeros(len(up)))
             found = np.bincount(bins[axis], shares / shares.mean()) / widths[axis] + LEAST_LIKELY
             # Queues that block each other overshoot in turn, which damping stops.
