@@ -4,9 +4,9 @@ With l = log p, balance says f(l) = log(flow in / flow out) = 0 in every state. 
 where P[i, j] is j's share of the flow into i, so a step solves (I − P + σ) δ = f. This is the system for the
 ratio to the current guess: nothing underflows, and δ is each state's relative error, however small its
 probability. The shift σ shrinks with f and bounds the step. The preconditioner is a W-cycle whose coarse
-rows are averages of fine rows weighted by their flows, as in aggregation-disaggregation (Horton and
-Leutenegger 1994), with an incomplete LU of each rank's own block as the smoother. Where a step would be too long
-to be trusted, a cycle of aggregation-disaggregation itself takes its place.
+rows are weighted averages of fine rows (see weighting.py), with an incomplete LU of each rank's own block as the
+smoother. Where a step would be too long to be trusted, a cycle of aggregation-disaggregation (Horton and
+Leutenegger 1994) takes its place.
 """
 
 from ddqueue import kernels

@@ -10,7 +10,8 @@ _POOR_GUESS, _FALLBACKS = 3, 3
 
 # For each state: the iterate and its linearisation; the vectors of the finest level; GMRES's basis and its step.
 _EQUATIONS, _LEVEL, _KRYLOV = 60, 48, 4 * (12 + 4)
-# For each entry of a level: its column, share, mirror and slot on the next level. The finest has its rate too.
+# For each entry of a level: its column, share, mirror and slot on the next level. The finest has its rate too, unless
+# that repeats, which cannot be known beforehand.
 _ENTRY, _RATE = 4 + 4 + 3 + 4, 8
 # Lumping has a logarithm for each entry, and on a coarse level a sum too. It is freed before GMRES starts.
 _LUMPED_ENTRY = 8

@@ -27,7 +27,7 @@ _RADIUS, _RADIUS_SHARE = 500.0, 0.1
 _SETTLING = 30.0
 # A state this far out of balance is a hole that a step has dug, and a sweep fills it at once.
 _HOLE = 2.0
-# An iterate that has holes even after that is rough. It may have false wells, so its steps are trusted only up to this length.
+# An iterate that has holes even after that may have false wells too, so its steps are trusted only up to this length.
 _LONGEST_AMONG_HOLES = 80.0
 # Once more far steps than this have been longer than the one before, each gets a few steps of GMRES.
 _MOST_SETBACKS, _FAR_KRYLOV_STEPS = 2, 3
