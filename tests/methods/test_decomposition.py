@@ -238,9 +238,11 @@ def test_inner_loops_leave_the_outer_iteration_as_it_was():
 @pytest.mark.parametrize(
     ("method", "options", "n", "most"),
     [
+        ("nested", {"parts": 2}, 512, 30),
         ("nested", {"parts": 8}, 512, 60),
         ("nested", {"parts": "3,2"}, 256, 100),
         pytest.param("schwarz", {"subdomains": 64}, 512, 60, marks=needs_petsc),
+        pytest.param("schwarz", {"subdomains": 64, "boundary": "neumann"}, 512, 70, marks=needs_petsc),
     ],
 )
 def test_step_limits(method, options, n, most):

@@ -32,8 +32,9 @@ _NEUMANN_KRYLOV_STEPS = 30
 _MARGIN, _LEAST_GOAL = 20, 4e-13
 # With mixed or Neumann blocks a correction can understate the error several times over, so they go further.
 _REFLECTED_MARGIN = 8
-# No smoother comes before the coarse correction here, so the cycle bears less over-correction.
-_ON_BOXES = dataclasses.replace(ON_BOXES, weighting=ByOccupancy(discount=0.2), overcorrection=1.3)
+# No smoother comes before the coarse correction here, so the cycle bears less over-correction. With more, wide strips
+# and Neumann blocks take ever more steps as the grid grows.
+_ON_BOXES = dataclasses.replace(ON_BOXES, weighting=ByOccupancy(discount=0.25), overcorrection=1.15)
 _KERNELS = ("subdomains", "elimination_tree", *multilevel.KERNELS)
 
 
