@@ -24,6 +24,8 @@ from support import (
 
 import ddqueue
 from ddqueue import Network, Queue, Source
+from ddqueue.methods.general.multilevel.gmres import Gmres
+from ddqueue.parallel.team import Team
 
 NAMES = (*PLAIN_NETWORKS, "mmpp", "negative", "hedging", "shared-buffer")
 
@@ -167,6 +169,25 @@ def test_steps_do_not_grow_with_the_size_or_the_ranks():
             for result, expected in zip(results, exact[path], strict=True):
                 assert_measures(result, expected["measures"])
         assert shared[path][-1]["iterations"] <= MOST_GROWTH * alone[path][-1]["iterations"]
+
+
+def test_the_cycle_is_stable_on_a_long_steep_grid():
+    first = Queue(capacity=300, arrival_rate=10, service_rate=11, routing={"b": 1})
+    solution = ddqueue.solve(Network({"a": first, "b": Queue(capacity=2500, service_rate=10)}), "aggregation")
+    # No step may exceed the depth of the tail, which is about 300 log(11/10), many times over.
+    assert max(solution.history) < 300 and solution.iterations < 40
+
+
+def test_gmres_sees_past_a_large_constant_on_millions_of_states():
+    size = 4_000_000
+    kept = np.linspace(-0.3, 0.3, size, dtype=np.float32)
+    exact = np.linspace(-1, 1, size, dtype=np.float32)
+
+    def propagate(error):
+        return kept * error + np.float32(70 * error.std())
+
+    found = Gmres(Team(), size, 12).solve(propagate, exact - propagate(exact), 1e-5, 12, lambda residual: None)
+    assert np.ptp(found - exact) < 1e-3
 
 
 def test_too_few_steps_is_exit_3_and_no_number():

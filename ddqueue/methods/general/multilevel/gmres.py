@@ -1,7 +1,7 @@
 """GMRES (Saad and Schultz 1986) for (I − E) δ = c, where E is what a cycle leaves of an error and c is its correction.
 
-The Krylov space of E is that of I − E, and its vectors cancel less. A constant in δ means nothing, so the basis begins
-with the constant vector, which is then left out. Single precision halves the traffic, and is all that a cycle has.
+The Krylov space of E is that of I − E, and its vectors cancel less. A constant in δ means nothing, so every vector
+is centred. Single precision halves the traffic, and is all that a cycle has.
 """
 
 import math
@@ -20,9 +20,8 @@ class Gmres:
     """Keeps its basis from one solve to the next, since fresh memory is slow. All methods are collective."""
 
     def __init__(self, team: Team, rows: int, most_steps: int) -> None:
-        self._team = team
-        self._basis = zeros((most_steps + 2) * rows, np.float32).reshape(most_steps + 2, rows)
-        self._basis[0] = 1 / math.sqrt(team.sum(rows))
+        self._team, self._size = team, team.sum(rows)
+        self._basis = zeros((most_steps + 1) * rows, np.float32).reshape(most_steps + 1, rows)
 
     def solve(
         self,
@@ -32,24 +31,30 @@ class Gmres:
         steps: int,
         monitor: Callable[[float], None],
     ) -> Singles:
-        """Stops after `steps` products with E, or once the residual has shrunk by `rtol`, which `monitor` is told."""
-        norm = self._append(1, correction)[-1]
+        """Stops after `steps` products with E, or once the residual has shrunk by `rtol`, which `monitor` is told.
+
+        `correction` and the products are overwritten.
+        """
+        norm = self._append(0, correction)[-1]
         matrix, factors = np.eye(steps + 1, steps), np.zeros(0)
         for step in range(steps if 0 < norm < math.inf else 0):
-            column = self._append(step + 2, propagate(self._basis[step + 1]))
+            column = self._append(step + 1, propagate(self._basis[step]))
             if not np.isfinite(column).all():
                 return np.full_like(correction, np.nan)
-            matrix[: step + 2, step] -= column[1:]
+            matrix[: step + 2, step] -= column
             hessenberg, first = matrix[: step + 2, : step + 1], np.eye(step + 2)[0]
             factors = np.linalg.lstsq(hessenberg, first, rcond=None)[0]
             monitor(residual := float(np.linalg.norm(hessenberg @ factors - first)))
             if residual <= rtol or column[-1] == 0:
                 break
-        return (norm * factors).astype(np.float32) @ self._basis[1 : len(factors) + 1]
+        return (norm * factors).astype(np.float32) @ self._basis[: len(factors)]
 
     def _append(self, count: int, vector: Singles) -> np.ndarray:
         """Classical Gram-Schmidt against the first `count` of the basis. Returns the coefficients and the norm."""
         known, new = self._basis[:count], self._basis[count]
+        # The constant can dwarf the rest. A dot product of millions of like terms would find only four digits of it,
+        # while `sum` adds in pairs.
+        vector -= np.float32(self._team.sum(float(vector.sum())) / self._size)
         coefficients = self._team.sum(known @ vector)
         np.subtract(vector, np.dot(coefficients, known, out=new), out=new)
         norm = math.sqrt(self._team.sum(float(new @ new)))

@@ -58,6 +58,7 @@ class Level:
         self.size, slices = self.team.sum(self.rows), -(-self.rows // SLICE)
         self.next: Level | None = None
         self.members: Singles | None = None
+        self.chain_size = self.size
         self.sites: Singles | None = None
         self.order, places = zeros(self.rows, np.int32), zeros(halo.extended, np.int32)
         self.places, upper_counts = places[: self.rows], np.empty(self.rows, np.int32)
@@ -149,7 +150,7 @@ class Level:
         del coarse.entry_slots
         extended[: self.rows] = coarse.places.take(aggregates)
         struct.aggregates, struct.coarse_slots, struct.weights = extended, coarse_slots, self.vector()
-        coarse.members = coarse.vector()
+        coarse.members, coarse.chain_size = coarse.vector(), self.chain_size
         kernels.run("layout", "count_members", struct, self.members, coarse.members)
         return coarse
 
@@ -165,7 +166,7 @@ class Level:
         # The places on the whole level of this rank's rows, and of all ranks' rows one after the other.
         self.own_places = own_places = whole.places[numbers[: self.rows]]
         self.whole_places = whole_places = team.concatenate(own_places)
-        whole.members = whole.vector()
+        whole.members, whole.chain_size = whole.vector(), self.chain_size
         whole.members[whole_places] = 1 if self.members is None else team.concatenate(self.members[: self.rows])
         f, x, sizes, gathered = self.f, self.x, team.allgather(self.rows), np.empty(self.size, np.float32)
 

@@ -12,10 +12,11 @@ from ddqueue import kernels
 from ddqueue.arrays import Singles
 from ddqueue.methods.general.multilevel.level import Level
 
-# The chance that a walk ends at each step. It bounds the occupancy, so that a float holds it.
-_LEAK = 1e-4
+# A walk lasts this many steps on average, which bounds the occupancy so that a float holds it. On a large chain it lasts
+# this many for each state: unless it can cross the grid, the weights of the deepest levels make the cycle unstable.
+_LEAST_LIFE, _LIFE_PER_STATE = 1e4, 0.1
 # The discount takes at most this share of the smaller of two opposite flows, so that it cuts no link.
-_MOST_CUT = 0.7
+_MOST_CUT = 0.5
 # Sweeps in each update. The occupancy carries over, so it converges along with the iterate.
 _FINE_SWEEPS, _COARSE_SWEEPS, _COARSEST_SWEEPS = 1, 2, 10
 
@@ -110,10 +111,11 @@ class ByOccupancy(Weighting):
                 kernels.run("occupancy", "spread_occupancy", level.struct)
 
     def _sweep(self, level: Level, sweeps: int) -> None:
+        leak = 1 / max(_LEAST_LIFE, _LIFE_PER_STATE * level.chain_size)
         for _ in range(sweeps):
             sources: Singles | None = level.members
             if level.team.size > 1:
                 kernels.run("occupancy", "push_to_ghosts", level.struct, sources := level.struct.f)
                 level.halo.fold(sources)
                 sources += 1 if level.members is None else level.members
-            kernels.run("occupancy", "sweep_occupancy", level.struct, sources, _LEAK)
+            kernels.run("occupancy", "sweep_occupancy", level.struct, sources, leak)
