@@ -94,6 +94,18 @@ def test_errors_in_the_far_tail_are_within_their_estimate():
     _assert_estimate_covers_the_error(Network({"a": first, "b": Queue(capacity=86, servers=4, service_rate=0.24876)}))
 
 
+@pytest.mark.parametrize("method", ["aggregation", pytest.param("schwarz", marks=needs_petsc)])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_good_guess_hides_no_error_of_the_slow_queue(seed, method):
+    random = np.random.default_rng(seed)
+    fast, slow = 10 ** random.uniform(2, 3), random.uniform(0.5, 2)
+    queues = {
+        "a": Queue(capacity=66, servers=3, service_rate=fast / 3, arrival_rate=fast * random.uniform(0.1, 2)),
+        "b": Queue(capacity=164, service_rate=slow, arrival_rate=slow * random.uniform(0.2, 1.5)),
+    }
+    _assert_estimate_covers_the_error(Network(queues), method)
+
+
 @pytest.mark.parametrize("switching", [1e-5, 1e-11, 1e-25])
 def test_sources_that_hardly_ever_switch(switching):
     source = Source(rate=0.7, on_to_off=switching, off_to_on=2 * switching, count=2)

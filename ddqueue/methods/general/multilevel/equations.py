@@ -46,6 +46,7 @@ class Equations:
         outflow[chain.owned :] = 0
         self.logs: Floats = logs.take(finest.order, out=outflow[: chain.owned], mode="clip")
         self.imbalance: Singles = self._balance.imbalance[: chain.owned]
+        self.holds_first_guess = True
         self.normalise()
 
     def chain_logs(self) -> Floats:
@@ -54,6 +55,7 @@ class Equations:
 
     def add(self, correction: Floats | Singles) -> None:
         self.logs += correction
+        self.holds_first_guess = False
         self.normalise()
 
     def normalise(self) -> None:

@@ -42,6 +42,9 @@ _FIRST_REDUCTION = 0.1
 _LINEAR = 0.1
 # The least by which the true error is taken to exceed one cycle's correction.
 _LEAST_AMPLIFICATION = 2.0
+# From a guess that is this good, GMRES may end before it meets the errors that a cycle hardly sees. So those are taken
+# to be this much larger, as long as corrections need not fall below the last figure, which rounding can prevent.
+_GOOD_GUESS, _UNSEEN_AMPLIFICATION, _REACHABLE = 1e-2, 100.0, 1e-11
 # No probability is cut by more than this share in one exact step.
 _DEEPEST_CUT = 0.9
 
@@ -60,6 +63,7 @@ class Newton:
         self._vindicated = 0.0
         # How much larger than one cycle's correction the true error has been seen to be, if it has been seen.
         self._amplification: float | None = None
+        self._least_amplification = _LEAST_AMPLIFICATION
 
     def _prepare(self) -> bool:
         """Linearise at the present iterate. Returns whether the equations are the exact ones for the ratios."""
@@ -90,7 +94,11 @@ class Newton:
         self._job.step(size)
         if iterate.last < _SETTLING and size > _GROWTH * max(iterate.last, FAR):
             iterate.boldness *= _DAMPING
-        self.error = 2 * (self._amplification or 1.0) * size
+        if equations.holds_first_guess and size < _GOOD_GUESS:
+            self._least_amplification = min(
+                max(self.goal / _REACHABLE / 2, _LEAST_AMPLIFICATION), _UNSEEN_AMPLIFICATION
+            )
+        self.error = 2 * (self._amplification or self._least_amplification / _LEAST_AMPLIFICATION) * size
         unproven = self._amplification is None and size > _ROUNDING
         reach, may_refine = equations.reach(step, size), self._job.steps_left > 0 and size < longest
         if may_refine and exact and reach < FAR and (self.error > self.goal or unproven):
@@ -136,7 +144,7 @@ class Newton:
         step = self._accelerate(correction, self._equations.imbalance, rtol, self._tactic.krylov_steps, size)
         if size < _LINEAR:
             seen = self._equations.size(step) / size
-            self._amplification = max(self._amplification or _LEAST_AMPLIFICATION, seen)
+            self._amplification = max(self._amplification or self._least_amplification, seen)
         return np.log1p(np.maximum(step, -_DEEPEST_CUT, out=step), out=step)
 
     def _accelerate(self, correction: Singles, less: Singles, rtol: float, steps: int, size: float) -> Singles:
