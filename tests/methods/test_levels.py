@@ -44,7 +44,7 @@ def test_packed_rates_are_the_chains(distinct_rates):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_sweeps_converge_to_the_occupancy(monkeypatch, seed):
-    monkeypatch.setattr(weighting, "_LEAK", 0.01)
+    monkeypatch.setattr(weighting, "_LEAST_LIFE", 100)
     level, by_occupancy = linearised(seed).finest, weighting.ByOccupancy(discount=0.0)
     by_occupancy.begin(level)
     for _ in range(500):

@@ -12,8 +12,8 @@ from ddqueue import kernels
 from ddqueue.arrays import Singles
 from ddqueue.methods.general.multilevel.level import Level
 
-# A walk lasts this many steps on average, which bounds the occupancy so that a float holds it. On a large chain it lasts
-# this many for each state: unless it can cross the grid, the weights of the deepest levels make the cycle unstable.
+# A walk lasts this many steps on average, which bounds the occupancy so that a float holds it. On a large chain it
+# lasts this many for each state: unless it can cross the grid, the deepest levels' weights make the cycle unstable.
 _LEAST_LIFE, _LIFE_PER_STATE = 1e4, 0.1
 # The discount takes at most this share of the smaller of two opposite flows, so that it cuts no link.
 _MOST_CUT = 0.5
