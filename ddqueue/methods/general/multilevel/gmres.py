@@ -9,11 +9,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ddqueue.arrays import Singles, zeros
+from ddqueue.arrays import Floats, Singles, zeros
 from ddqueue.parallel.team import Team
 
 # A vector of which only this share is left has lost too many digits, and is orthogonalised a second time.
 _CANCELLED = 0.01
+
+
+def centre(team: Team, vector: Floats | Singles, size: int) -> None:
+    """Subtract the mean of all ranks' `size` entries, in place. Collective."""
+    # The constant can dwarf the rest. In single precision, a dot product of millions of like terms would find only four
+    # digits of it, while `sum` adds in pairs.
+    vector -= float(team.sum(float(vector.sum())) / size)
 
 
 class Gmres:
@@ -52,9 +59,7 @@ class Gmres:
     def _append(self, count: int, vector: Singles) -> np.ndarray:
         """Classical Gram-Schmidt against the first `count` of the basis. Returns the coefficients and the norm."""
         known, new = self._basis[:count], self._basis[count]
-        # The constant can dwarf the rest. A dot product of millions of like terms would find only four digits of it,
-        # while `sum` adds in pairs.
-        vector -= np.float32(self._team.sum(float(vector.sum())) / self._size)
+        centre(self._team, vector, self._size)
         coefficients = self._team.sum(known @ vector)
         np.subtract(vector, np.dot(coefficients, known, out=new), out=new)
         norm = math.sqrt(self._team.sum(float(new @ new)))

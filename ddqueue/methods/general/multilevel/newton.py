@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ddqueue.arrays import Floats, Singles
-from ddqueue.methods.general.multilevel.gmres import Gmres
+from ddqueue.methods.general.multilevel.gmres import Gmres, centre
 from ddqueue.methods.general.multilevel.iterate import Iterate
 from ddqueue.methods.general.multilevel.tactics import FAR
 from ddqueue.methods.job import Job
@@ -162,7 +162,8 @@ class Newton:
             return self._gmres.solve(propagate, correction, rtol, steps, monitor)
 
         def centred(vector: Floats) -> Floats:
-            return vector - self._team.sum(float(vector.sum())) / self._finest.size
+            centre(self._team, vector, self._finest.size)
+            return vector
 
         return krylov.gmres(
             self._team,
